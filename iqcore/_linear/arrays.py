@@ -1,0 +1,104 @@
+"""Turn user input into finite, read-only arrays, with errors that name the field."""
+
+from __future__ import annotations
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from iqcore._errors import InputError
+
+Array = NDArray[Any]
+EPS = float(np.finfo(float).eps)
+SAME_ARRAY = attrs.cmp_using(eq=np.array_equal, require_same_type=False)
+
+
+def real_array(value: Any, field: str) -> Array:
+    """A read-only float copy of `value`, of any number of dimensions."""
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    try:
+        raw = np.asarray(value)
+    except ValueError:
+        lengths = [len(row) if hasattr(row, "__len__") else 1 for row in value]
+        raise InputError(
+            f"{field}: is ragged; its rows have {lengths[:12]} entries and need equal numbers"
+        ) from None
+    if raw.dtype.kind not in "iuf":
+        found = "complex numbers" if raw.dtype.kind == "c" else f"{value!r:.60}"
+        raise InputError(f"{field}: needs real numbers, found {found}")
+    array = raw.astype(float, order="C")
+    if not np.isfinite(array).all():
+        where = [int(i) for i in np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]]
+        raise InputError(f"{field}: holds NaN or infinity at index {where}")
+    array.flags.writeable = False
+    return array
+
+
+def real_matrix(value: Any, field: str) -> Array:
+    """Like `real_array`, with a scalar or a flat list read as one row."""
+    array = real_array(value, field)
+    if array.ndim > 2:
+        raise InputError(f"{field}: needs a matrix, found {array.ndim} dimensions")
+    return array.reshape(0, 0) if array.shape == (0,) else np.atleast_2d(array)
+
+
+def real_number(
+    value: Any, field: str, *, above: float = -math.inf, at_least: float = -math.inf
+) -> float:
+    """Return `value` as a finite float, or raise `InputError` naming `field`."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e300:
+        raise InputError(f"{field}: needs a finite number, found {value!r:.60}")
+    number = float(value)
+    if number <= above:
+        raise InputError(f"{field}: must be above {above:g}, found {number:g}")
+    if number < at_least:
+        raise InputError(f"{field}: must be at least {at_least:g}, found {number:g}")
+    return number
+
+
+def whole_number(value: Any, field: str, *, at_least: int = 1) -> int:
+    """Return `value` as an int, or raise `InputError` naming `field`."""
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or value < at_least:
+        raise InputError(
+            f"{field}: needs a whole number of at least {at_least}, found {value!r:.60}"
+        )
+    return int(value)
+
+
+def block_diagonal(*blocks: Array) -> Array:
+    """Block-diagonal matrix in which blocks without rows or columns still take their share."""
+    shape = (sum(b.shape[0] for b in blocks), sum(b.shape[1] for b in blocks))
+    result = np.zeros(shape, dtype=np.result_type(float, *(b.dtype for b in blocks)))
+    row = column = 0
+    for b in blocks:
+        result[row : row + b.shape[0], column : column + b.shape[1]] = b
+        row, column = row + b.shape[0], column + b.shape[1]
+    return result
+
+
+def selectors(*sizes: int) -> list[Array]:
+    """Matrices that pick consecutive parts of these sizes out of one stacked vector."""
+    return np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+
+
+def spans(sizes: list[int]) -> list[slice]:
+    """Consecutive slices of these lengths."""
+    ends = np.cumsum(sizes, dtype=int)
+    return [slice(int(end) - size, int(end)) for size, end in zip(sizes, ends, strict=True)]
+
+
+def adjoint(stack: Array) -> Array:
+    """Conjugate transpose of a matrix, or of each matrix in a stack."""
+    flipped = np.swapaxes(stack, -1, -2)
+    return flipped.conj() if np.iscomplexobj(stack) else flipped
+
+
+def largest(array: Array) -> float:
+    """The largest absolute entry; zero for an empty array."""
+    return float(np.abs(array).max(initial=0.0))

@@ -1,0 +1,1 @@
+"""The data that every other floor shares: problems, factorizations and results."""

@@ -1,0 +1,119 @@
+"""A linear controller with feedback from the dead zone."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any, Literal, final
+
+import attrs
+import numpy as np
+
+from iqcore._errors import InputError
+from iqcore._linear.arrays import SAME_ARRAY, Array, real_array
+from iqcore._model.saturation import Saturation
+from iqcore._model.shapes import fit_matrices
+
+CONTROLLER_LAYOUT = {
+    "A": ("xc", "xc"), "B": ("xc", "y"), "Bw": ("xc", "u"),
+    "C": ("u", "xc"), "D": ("u", "y"), "Dw": ("u", "u"),
+}  # fmt: skip
+_MOST_COUPLED_ACTUATORS = 14
+
+
+@final
+@attrs.frozen(init=False)
+class Controller:
+    """dxc/dt = A xc + B y + Bw w and u = C xc + D y + Dw w, where w = u - sat(u).
+
+    `measurement` is ``"state"`` (y is the plant's state) or ``"output"``. Absent matrices are
+    zero. A nonzero Dw makes an algebraic loop, which must have exactly one solution.
+    """
+
+    A: Array = attrs.field(eq=SAME_ARRAY)
+    B: Array = attrs.field(eq=SAME_ARRAY)
+    Bw: Array = attrs.field(eq=SAME_ARRAY)
+    C: Array = attrs.field(eq=SAME_ARRAY)
+    D: Array = attrs.field(eq=SAME_ARRAY)
+    Dw: Array = attrs.field(eq=SAME_ARRAY)
+    measurement: Literal["state", "output"]
+
+    def __init__(
+        self, *, A: Any = None, B: Any = None, Bw: Any = None,
+        C: Any = None, D: Any = None, Dw: Any = None, measurement: str = "state",
+    ) -> None:  # fmt: skip
+        if not isinstance(measurement, str) or measurement not in ("state", "output"):
+            raise InputError(
+                f"controller.measurement: must be 'state' or 'output', found {measurement!r:.60}"
+            )
+        given = dict(zip(CONTROLLER_LAYOUT, (A, B, Bw, C, D, Dw), strict=True))
+        matrices = fit_matrices("controller", CONTROLLER_LAYOUT, given, {})
+        _require_well_posed(matrices["Dw"])
+        self.__attrs_init__(**matrices, measurement=measurement)  # type: ignore[attr-defined]
+
+    @property
+    def order(self) -> int:
+        """The number of states."""
+        return len(self.A)
+
+    def evaluate(
+        self, state: Any, measured: Any, saturation: Saturation | None
+    ) -> tuple[Array, Array]:
+        """The command u and the state's derivative, solving the algebraic loop if there is one.
+
+        The actuators then deliver ``saturation(u)``.
+        """
+        xc = _vector(state, "state", self.order)
+        y = _vector(measured, "measured", self.D.shape[1])
+        free = self.C @ xc + self.D @ y
+        w = np.zeros(len(free)) if saturation is None else excess(free, self.Dw, saturation)
+        return free + self.Dw @ w, self.A @ xc + self.B @ y + self.Bw @ w
+
+
+def _vector(value: Any, field: str, size: int) -> Array:
+    vector = real_array(value, field).reshape(-1)
+    if len(vector) != size:
+        raise InputError(f"{field}: has {len(vector)} entries, and needs {size}")
+    return vector
+
+
+def excess(free: Array, Dw: Array, saturation: Saturation) -> Array:
+    """The one w with w = u - sat(u) and u = free + Dw w.
+
+    This is a linear complementarity problem with a P-matrix, on which changing the first wrong
+    channel by one step ends after finitely many steps (Murty's least-index rule).
+    """
+    w = free - saturation(free)
+    if not (w.any() and Dw.any()):
+        return w
+    side = np.sign(w)
+    slack = 1e-12 * (np.abs(free) + saturation.upper - saturation.lower)
+    for _ in range(3 ** len(free)):
+        on = np.abs(side)
+        edge = np.where(side > 0, saturation.upper, saturation.lower)
+        w = np.linalg.solve(np.eye(len(free)) - on[:, None] * Dw, on * (free - edge))
+        u = free + Dw @ w
+        beyond = u - saturation(u)
+        wrong = np.flatnonzero(np.where(on, side * w < -slack, np.abs(beyond) > slack))
+        if not len(wrong):
+            break
+        side[wrong[0]] = 0 if on[wrong[0]] else np.sign(beyond[wrong[0]])
+    return w
+
+
+def _require_well_posed(Dw: Array) -> None:
+    """The loop has one solution for every input exactly if I - Dw is a P-matrix."""
+    gap = np.eye(len(Dw)) - Dw
+    if not Dw.any() or np.linalg.eigvalsh(gap + gap.T)[0] > 1e-12:
+        return
+    if len(Dw) > _MOST_COUPLED_ACTUATORS:
+        raise InputError(
+            f"controller.Dw: with more than {_MOST_COUPLED_ACTUATORS} actuators, the symmetric "
+            "part of I - Dw must be positive definite, to show that the loop is well posed"
+        )
+    for count in range(1, len(Dw) + 1):
+        for channels in itertools.combinations(range(len(Dw)), count):
+            if np.linalg.det(gap[np.ix_(channels, channels)]) <= 0:
+                raise InputError(
+                    f"controller.Dw: the algebraic loop is ill-posed when actuators "
+                    f"{list(channels)} saturate; every principal minor of I - Dw must be positive"
+                )

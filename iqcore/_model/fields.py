@@ -1,0 +1,39 @@
+"""Validators for the attrs fields of plugins. Their errors name the field."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from iqcore._errors import InputError
+from iqcore._linear.arrays import real_array, real_number, whole_number
+
+
+def COUNT(instance: Any, field: Any, value: Any) -> None:
+    """Validator: a whole number of at least one."""
+    object.__setattr__(instance, field.name, whole_number(value, field.name))
+
+
+def NUMBER(instance: Any, field: Any, value: Any) -> None:
+    """Validator: a finite real number."""
+    object.__setattr__(instance, field.name, real_number(value, field.name))
+
+
+def NONNEGATIVE(instance: Any, field: Any, value: Any) -> None:
+    """Validator: a finite number that is not negative."""
+    object.__setattr__(instance, field.name, real_number(value, field.name, at_least=0))
+
+
+def FLAG(instance: Any, field: Any, value: Any) -> None:
+    """Validator: true or false."""
+    if not isinstance(value, bool):
+        raise InputError(f"{field.name}: must be true or false, found {value!r:.60}")
+
+
+def RATES(instance: Any, field: Any, value: Any) -> None:
+    """Validator: None, or positive numbers a that stand for poles at -a. Stores a tuple."""
+    if value is None:
+        return
+    rates = real_array(value, field.name).reshape(-1)
+    if not (rates > 0).all():
+        raise InputError(f"{field.name}: needs positive numbers a, for poles at -a")
+    object.__setattr__(instance, field.name, tuple(rates.tolist()))

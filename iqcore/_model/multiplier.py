@@ -1,0 +1,104 @@
+"""The abstract multiplier, and sums of multipliers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from typing import final
+
+import attrs
+
+from iqcore._errors import InputError
+from iqcore._linear.arrays import Array, real_number
+from iqcore._model.factorization import Factorization
+from iqcore._model.uncertainty import Uncertainty
+
+
+def _stable_poles(values: Iterable[complex]) -> tuple[complex, ...]:
+    poles = tuple(complex(value) for value in values)
+    if not all(pole.real < 0 and abs(pole) < 1e300 for pole in poles):
+        raise InputError(f"poles: must be finite with negative real parts, found {poles}")
+    return poles
+
+
+@final
+@attrs.frozen
+class Context:
+    """What the loop suggests to a multiplier.
+
+    Attributes
+    ----------
+    poles
+        Stable poles for a filter basis, one of each complex pair, chosen from the loop's dynamics.
+        With none, a multiplier should give its static form if it has one; design uses that.
+    """
+
+    poles: tuple[complex, ...] = attrs.field(default=(), converter=_stable_poles)
+
+    @property
+    def rates(self) -> tuple[float, ...]:
+        """The distinct magnitudes of the poles, for a basis that has to be real."""
+        return tuple(sorted({abs(pole) for pole in self.poles}))
+
+
+class Multiplier(ABC):
+    """A family of integral quadratic constraints that holds for some blocks.
+
+    Write a subclass as a frozen attrs class with a `name`. Its fields are its options, and a
+    saved result records them, so that the verifier can build the same factorization again.
+
+    ``a + b`` combines multipliers with free weights. ``1 * a + 0.03 * b`` fixes the ratio of
+    their weights, and leaves the common scale free.
+    """
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """The name that users and result files know it by. A class attribute will do."""
+
+    @abstractmethod
+    def refusal(self, block: Uncertainty) -> str | None:
+        """The hypothesis that the block lacks, or None if the multiplier applies."""
+
+    @abstractmethod
+    def factorize(self, block: Uncertainty, context: Context) -> Factorization:
+        """The factorization for a block that is not refused. Equal arguments give equal data."""
+
+    def formula(
+        self, block: Uncertainty, context: Context, parameters: Mapping[str, Array], omega: float
+    ) -> Array | None:
+        """Π(jω) on (q, p), or on (q, p, r) if regional, written without the factorization.
+
+        The conformance kit compares the two.
+        """
+        return None
+
+    def __add__(self, other: Multiplier | Mix | str) -> Mix:
+        return Mix(((self, None),)) + other
+
+    def __radd__(self, other: str) -> Mix:
+        return self + other
+
+    def __rmul__(self, weight: float) -> Mix:
+        return weight * Mix(((self, None),))
+
+
+@final
+@attrs.frozen
+class Mix:
+    """A sum of multipliers or their names, each with a fixed weight or (None) a free one."""
+
+    parts: tuple[tuple[Multiplier | str, float | None], ...]
+
+    def __add__(self, other: Multiplier | Mix | str) -> Mix:
+        return Mix(self.parts + (other.parts if isinstance(other, Mix) else ((other, None),)))
+
+    __radd__ = __add__
+
+    def __rmul__(self, weight: float) -> Mix:
+        factor = real_number(weight, "weight", above=0)
+        return Mix(tuple((part, factor * (fixed or 1.0)) for part, fixed in self.parts))
+
+
+Choice = Multiplier | Mix | str | Iterable[Multiplier | Mix | str]
+Multipliers = Choice | Mapping[int | str, Choice] | None

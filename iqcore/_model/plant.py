@@ -1,0 +1,114 @@
+"""The abstract plant, and the plant given by its matrices."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, final
+
+import attrs
+
+from iqcore._errors import InputError
+from iqcore._linear.arrays import SAME_ARRAY, Array
+from iqcore._model.shapes import fit_matrices
+from iqcore._model.uncertainty import Uncertainty
+
+PLANT_LAYOUT = {
+    "A": ("x", "x"), "Bp": ("x", "p"), "Bd": ("x", "d"), "Bu": ("x", "u"),
+    "Cq": ("q", "x"), "Dqp": ("q", "p"), "Dqd": ("q", "d"), "Dqu": ("q", "u"),
+    "Ce": ("e", "x"), "Dep": ("e", "p"), "Ded": ("e", "d"), "Deu": ("e", "u"),
+    "Cy": ("y", "x"), "Dyp": ("y", "p"), "Dyd": ("y", "d"),
+}  # fmt: skip
+
+
+class Plant(ABC):
+    """Anything that has a linear fractional representation with labelled channels."""
+
+    @abstractmethod
+    def realize(self) -> MatrixPlant:
+        """The matrices of the representation."""
+
+    def blocks(self) -> tuple[Uncertainty, ...]:
+        """The uncertainty that the plant brings itself. It takes the first channels of p and q."""
+        return ()
+
+
+@final
+@attrs.frozen(init=False)
+class MatrixPlant(Plant):
+    """A plant given by its matrices. Absent ones are zero, and any channel may be empty.
+
+    ::
+
+        dx/dt = A  x + Bp  p + Bd  d + Bu  sat(u)         p = Δ(q)
+            q = Cq x + Dqp p + Dqd d + Dqu sat(u)
+            e = Ce x + Dep p + Ded d + Deu sat(u)
+            y = Cy x + Dyp p + Dyd d
+
+    `labels` may name the entries of any signal, as in ``{"x": ["angle", "rate"]}``.
+    """
+
+    A: Array = attrs.field(eq=SAME_ARRAY)
+    Bp: Array = attrs.field(eq=SAME_ARRAY)
+    Bd: Array = attrs.field(eq=SAME_ARRAY)
+    Bu: Array = attrs.field(eq=SAME_ARRAY)
+    Cq: Array = attrs.field(eq=SAME_ARRAY)
+    Dqp: Array = attrs.field(eq=SAME_ARRAY)
+    Dqd: Array = attrs.field(eq=SAME_ARRAY)
+    Dqu: Array = attrs.field(eq=SAME_ARRAY)
+    Ce: Array = attrs.field(eq=SAME_ARRAY)
+    Dep: Array = attrs.field(eq=SAME_ARRAY)
+    Ded: Array = attrs.field(eq=SAME_ARRAY)
+    Deu: Array = attrs.field(eq=SAME_ARRAY)
+    Cy: Array = attrs.field(eq=SAME_ARRAY)
+    Dyp: Array = attrs.field(eq=SAME_ARRAY)
+    Dyd: Array = attrs.field(eq=SAME_ARRAY)
+    labels: Mapping[str, tuple[str, ...]]
+
+    def __init__(
+        self, A: Any, *, Bp: Any = None, Bd: Any = None, Bu: Any = None,
+        Cq: Any = None, Dqp: Any = None, Dqd: Any = None, Dqu: Any = None,
+        Ce: Any = None, Dep: Any = None, Ded: Any = None, Deu: Any = None,
+        Cy: Any = None, Dyp: Any = None, Dyd: Any = None,
+        labels: Mapping[str, Sequence[str]] | None = None,
+    ) -> None:  # fmt: skip
+        given = (A, Bp, Bd, Bu, Cq, Dqp, Dqd, Dqu, Ce, Dep, Ded, Deu, Cy, Dyp, Dyd)
+        table = dict(zip(PLANT_LAYOUT, given, strict=True))
+        matrices = fit_matrices("plant", PLANT_LAYOUT, table, {})
+        names = _checked_labels({} if labels is None else labels, _sizes(matrices))
+        self.__attrs_init__(**matrices, labels=names)  # type: ignore[attr-defined]
+
+    def realize(self) -> MatrixPlant:
+        return self
+
+    def size(self, signal: str) -> int:
+        """The number of entries of the signal x, p, d, u, q, e or y."""
+        return _sizes(matrices_of(self))[signal]
+
+    def names(self, signal: str) -> tuple[str, ...]:
+        """The labels of a signal's entries; ``x[0]``, ``x[1]``, ... where none were given."""
+        return self.labels.get(signal) or tuple(f"{signal}[{i}]" for i in range(self.size(signal)))
+
+
+def matrices_of(plant: MatrixPlant) -> dict[str, Array]:
+    return {name: getattr(plant, name) for name in PLANT_LAYOUT}
+
+
+def _sizes(matrices: Mapping[str, Array]) -> dict[str, int]:
+    return {
+        signal: size
+        for name, signals in PLANT_LAYOUT.items()
+        for signal, size in zip(signals, matrices[name].shape, strict=True)
+    }
+
+
+def _checked_labels(labels: Any, sizes: Mapping[str, int]) -> dict[str, tuple[str, ...]]:
+    if not isinstance(labels, Mapping):
+        raise InputError("plant.labels: needs a table from signals to lists of names")
+    for signal, names in labels.items():
+        if signal not in sizes:
+            raise InputError(f"plant.labels: unknown signal {signal!r}; use one of {list(sizes)}")
+        texts = isinstance(names, list | tuple) and all(isinstance(n, str) for n in names)
+        if not texts or len(names) != sizes[signal]:
+            raise InputError(f"plant.labels.{signal}: needs a list of {sizes[signal]} names")
+    return {signal: tuple(names) for signal, names in labels.items()}

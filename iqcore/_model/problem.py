@@ -1,0 +1,193 @@
+"""A problem: the loop, and the question that is asked of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any, final
+
+import attrs
+import numpy as np
+
+from iqcore._errors import InputError
+from iqcore._linear.arrays import SAME_ARRAY, Array, real_matrix, real_number
+from iqcore._model.controller import CONTROLLER_LAYOUT, Controller
+from iqcore._model.plant import MatrixPlant, Plant
+from iqcore._model.saturation import Saturation
+from iqcore._model.shapes import fit_matrices
+from iqcore._model.uncertainty import Uncertainty
+
+
+def _optional(name: str, **limits: float) -> Callable[[Any], float | None]:
+    return lambda v: None if v is None else real_number(v, f"objective.{name}", **limits)
+
+
+def _slack(value: Any) -> float:
+    return real_number(value, "objective.slack", at_least=0)
+
+
+def _vertices(value: Any) -> Array | None:
+    if value is None:
+        return None
+    vertices = real_matrix(value, "objective.region_vertices")
+    if not vertices.any():
+        raise InputError("objective.region_vertices: needs at least one state that is not zero")
+    return vertices
+
+
+@final
+@attrs.frozen(kw_only=True)
+class Objective:
+    """The guarantee that is wanted. By default, the L2 gain for every disturbance.
+
+    Attributes
+    ----------
+    disturbance_norm
+        The guarantee need only hold while ‖d‖₂ is at most this.
+    slack
+        The share of the best guarantee that synthesis may spend on a better controller.
+    max_gamma
+        A guarantee to hold instead: synthesis lowers the unsaturated gain under it.
+    min_decay, min_damping, max_frequency
+        Where the poles of the nominal unsaturated loop must lie.
+    region_vertices
+        Plant states, one a row. The largest multiple of them and their negatives that is
+        attracted to rest is certified.
+    """
+
+    disturbance_norm: float | None = attrs.field(
+        default=None, converter=_optional("disturbance_norm", above=0)
+    )
+    slack: float = attrs.field(default=0.01, converter=_slack)
+    max_gamma: float | None = attrs.field(default=None, converter=_optional("max_gamma", above=0))
+    min_decay: float | None = attrs.field(
+        default=None, converter=_optional("min_decay", at_least=0)
+    )
+    min_damping: float | None = attrs.field(
+        default=None, converter=_optional("min_damping", at_least=0)
+    )
+    max_frequency: float | None = attrs.field(
+        default=None, converter=_optional("max_frequency", above=0)
+    )
+    region_vertices: Array | None = attrs.field(default=None, converter=_vertices, eq=SAME_ARRAY)
+
+    def __attrs_post_init__(self) -> None:
+        if (self.min_damping or 0) >= 1:
+            raise InputError(f"objective.min_damping: must be below 1, found {self.min_damping:g}")
+        if self.max_frequency is not None and (self.min_decay or 0) >= self.max_frequency:
+            raise InputError("objective.min_decay: must be below objective.max_frequency")
+
+
+@final
+@attrs.frozen(init=False)
+class Problem:
+    """A plant with its uncertainty, actuator limits, controller and objective.
+
+    The blocks that the plant brings come first in `uncertainty`, and `plant` holds its matrices.
+    Without a controller, u is zero. Use ``attrs.evolve`` for a changed copy.
+    """
+
+    plant: MatrixPlant
+    uncertainty: tuple[Uncertainty, ...]
+    saturation: Saturation | None
+    controller: Controller | None
+    objective: Objective
+    name: str
+
+    def __init__(
+        self,
+        plant: Plant,
+        uncertainty: Uncertainty | Iterable[Uncertainty] = (),
+        saturation: Saturation | None = None,
+        controller: Controller | None = None,
+        objective: Objective | None = None,
+        name: str = "",
+    ) -> None:
+        _require(plant, Plant, "plant")
+        _require(name, str, "name")
+        matrices = plant.realize()
+        given = uncertainty if isinstance(uncertainty, Iterable) else [uncertainty]
+        blocks = (*plant.blocks(), *given)
+        _check_blocks(matrices, blocks)
+        saturation = None if saturation is None else _fit_saturation(matrices, saturation)
+        controller = None if controller is None else _fit_controller(matrices, controller)
+        objective = Objective() if objective is None else objective
+        _check_objective(matrices, saturation, objective)
+        self.__attrs_init__(  # type: ignore[attr-defined]
+            matrices, blocks, saturation, controller, objective, name
+        )
+
+
+def is_regional(problem: Problem) -> bool:
+    """Whether the claim may rest on the state staying in a bounded region."""
+    goal = problem.objective
+    bounded = goal.disturbance_norm is not None or goal.region_vertices is not None
+    return bounded and problem.saturation is not None
+
+
+def asks_gain(problem: Problem) -> bool:
+    """Whether a gain is claimed, and not only stability or a region."""
+    goal = problem.objective
+    region_alone = goal.region_vertices is not None and goal.disturbance_norm is None
+    return 0 not in problem.plant.Ded.shape and not region_alone
+
+
+def _require(value: Any, expected: type, field: str) -> None:
+    if not isinstance(value, expected):
+        raise InputError(f"{field}: needs a {expected.__name__}, found {type(value).__name__}")
+
+
+def _check_blocks(plant: MatrixPlant, blocks: tuple[Uncertainty, ...]) -> None:
+    for index, block in enumerate(blocks):
+        _require(block, Uncertainty, f"uncertainty[{index}]")
+    for axis, signal, where in ((0, "p", "columns of Bp"), (1, "q", "rows of Cq")):
+        taken = sum(block.shape[axis] for block in blocks)
+        if taken != plant.size(signal):
+            raise InputError(
+                f"uncertainty: the blocks take {taken} entries of {signal}, and the plant has "
+                f"{plant.size(signal)} ({where})"
+            )
+
+
+def _fit_saturation(plant: MatrixPlant, saturation: Saturation) -> Saturation:
+    _require(saturation, Saturation, "saturation")
+    count, found = plant.size("u"), len(saturation.upper)
+    if count == 0 or found not in (1, count):
+        raise InputError(
+            f"saturation: has {found} limits, and the plant has {count} actuators (columns of Bu)"
+        )
+    return Saturation(
+        lower=np.broadcast_to(saturation.lower, count),
+        upper=np.broadcast_to(saturation.upper, count),
+    )
+
+
+def _fit_controller(plant: MatrixPlant, controller: Controller) -> Controller:
+    _require(controller, Controller, "controller")
+    measured = plant.size("x" if controller.measurement == "state" else "y")
+    if controller.measurement == "output" and not measured:
+        raise InputError("controller.measurement: is 'output', and the plant has no Cy")
+    given = {name: getattr(controller, name) for name in CONTROLLER_LAYOUT}
+    # Zero matrices were filled in from the others, so an error should name one of those.
+    stated = {name: m for name, m in given.items() if m.any() or name == "A"}
+    known = {"u": plant.size("u"), "y": measured}
+    matrices = fit_matrices("controller", CONTROLLER_LAYOUT, stated, known)
+    return Controller(**matrices, measurement=controller.measurement)
+
+
+def _check_objective(plant: MatrixPlant, saturation: Saturation | None, goal: Objective) -> None:
+    _require(goal, Objective, "objective")
+    if goal.disturbance_norm is not None and not plant.size("d"):
+        raise InputError("objective.disturbance_norm: the plant has no disturbance (no Bd)")
+    if goal.max_gamma is not None and 0 in plant.Ded.shape:
+        raise InputError("objective.max_gamma: the plant needs both d and e to have a gain")
+    if goal.region_vertices is None:
+        return
+    if goal.region_vertices.shape[1] != plant.size("x"):
+        raise InputError(
+            f"objective.region_vertices: has rows of {goal.region_vertices.shape[1]} entries, "
+            f"and the plant has {plant.size('x')} states"
+        )
+    if saturation is None:
+        raise InputError(
+            "objective.region_vertices: needs a saturation; without one, stability is global"
+        )

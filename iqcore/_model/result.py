@@ -1,0 +1,150 @@
+"""Certificates and results."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Literal, final
+
+import attrs
+
+from iqcore._linear.arrays import Array
+from iqcore._model.controller import Controller
+from iqcore._model.multiplier import Multiplier
+from iqcore._model.problem import Problem
+
+Status = Literal["certified", "not_certified", "impossible"]
+
+
+@final
+@attrs.frozen(kw_only=True, eq=False)
+class Term:
+    """One multiplier on one block, with the parameters that a certificate gives it.
+
+    The constraint is zᵀ M z with M = scale·M₀ + Σ θₖ Mₖ, where M₀ is the part of the middle
+    matrix that no parameter multiplies.
+
+    Attributes
+    ----------
+    block
+        The index into the problem's uncertainty, or ``"saturation"``.
+    name, options, poles
+        What it takes to ask the plugin for the same factorization again.
+    parameters, scale
+        θ, as named matrices, and the factor on M₀.
+    region_gain
+        For a regional constraint, the G in r = G ξ.
+    weight
+        The sum of the traces of its sign-constrained parameters; `scale` if M₀ is not zero.
+    version
+        The distribution that supplied it, with its version.
+    multiplier
+        The object itself, until the result is saved.
+    """
+
+    block: int | str
+    name: str
+    options: Mapping[str, Any]
+    poles: tuple[complex, ...]
+    parameters: Mapping[str, Array]
+    scale: float = 1.0
+    region_gain: Array | None = None
+    weight: float
+    version: str
+    multiplier: Multiplier | None = attrs.field(default=None, repr=False)
+
+
+@final
+@attrs.frozen(kw_only=True, eq=False)
+class Certificate:
+    """The data of the inequality dV/dt + Σ zᵀMz + eᵀe/γ² - dᵀd < 0, with V = ξᵀPξ.
+
+    ξ stacks the states of the plant, the controller and each term's filter, in that order.
+
+    Attributes
+    ----------
+    level
+        For a regional claim: ξ stays in the ellipsoid ξᵀ(P - Z)ξ ≤ level, where Z holds the
+        terminal costs. None for a global claim.
+    """
+
+    P: Array
+    terms: tuple[Term, ...]
+    level: float | None = None
+
+
+@final
+@attrs.frozen
+class Skipped:
+    """A multiplier that was left out for a block, and why."""
+
+    block: int | str
+    name: str
+    reason: str
+
+
+@final
+@attrs.frozen(kw_only=True, eq=False)
+class Result:
+    """The answer to a problem, with all that it takes to check it again.
+
+    Attributes
+    ----------
+    status
+        ``certified``; ``not_certified`` (no proof was found, which says nothing about the
+        system); or ``impossible`` (disproved).
+    message
+        Why, and what to try next.
+    gamma
+        The verified bound on the L2 gain from d to e. None unless a gain is certified.
+    lower_bound
+        A gain that an admissible system attains or approaches.
+    small_signal_gain
+        The gain of the nominal loop while nothing saturates.
+    region_scale
+        The certified multiple of the objective's `region_vertices`.
+    controller
+        The controller that the claim is about. It takes the place of the problem's own.
+    margins
+        The verifier's measurements, by name.
+    assumptions
+        What the claim takes on trust, in words.
+    witness
+        From `falsify`: the uncertainty and signals that attain the lower bound.
+    """
+
+    status: Status
+    message: str
+    problem: Problem
+    gamma: float | None = None
+    lower_bound: float | None = None
+    small_signal_gain: float | None = None
+    region_scale: float | None = None
+    controller: Controller | None = None
+    certificate: Certificate | None = None
+    skipped: tuple[Skipped, ...] = ()
+    margins: Mapping[str, float] = attrs.field(factory=dict)
+    assumptions: tuple[str, ...] = ()
+    witness: Any = None
+
+    @property
+    def multipliers(self) -> tuple[Term, ...]:
+        """The multipliers that the certificate uses, with their weights."""
+        return self.certificate.terms if self.certificate else ()
+
+    @property
+    def closed_loop(self) -> Problem:
+        """The problem under this result's controller, ready to analyse or simulate."""
+        return attrs.evolve(self.problem, controller=self.controller)
+
+
+@final
+@attrs.frozen
+class Verdict:
+    """The verifier's decision. It is true exactly if the claim follows from the certificate."""
+
+    accepted: bool
+    reason: str
+    margins: Mapping[str, float] = attrs.field(factory=dict)
+
+    def __bool__(self) -> bool:
+        return self.accepted

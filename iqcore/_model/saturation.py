@@ -1,0 +1,92 @@
+"""Actuator limits, and the dead zone that they put in the loop."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, final
+
+import attrs
+import numpy as np
+
+from iqcore._errors import InputError
+from iqcore._linear.arrays import SAME_ARRAY, Array, real_array
+from iqcore._model.operators import Nonlinearity, Operator
+from iqcore._model.uncertainty import Properties, Uncertainty
+
+
+@final
+@attrs.frozen(init=False)
+class Saturation:
+    """Limits on the actuators: ±`limit`, or `lower` and `upper` with zero strictly between.
+
+    Each is a list with an entry for each actuator, or one number for all of them.
+    """
+
+    lower: Array = attrs.field(eq=SAME_ARRAY)
+    upper: Array = attrs.field(eq=SAME_ARRAY)
+
+    def __init__(self, limit: Any = None, *, lower: Any = None, upper: Any = None) -> None:
+        if limit is not None and lower is None and upper is None:
+            high = _limits(limit, "limit", 1)
+            low = -high
+        elif limit is None and lower is not None and upper is not None:
+            low, high = _limits(lower, "lower", -1), _limits(upper, "upper", 1)
+        else:
+            raise InputError("saturation: give either limit, or both lower and upper")
+        count = max(len(low), len(high))
+        if {len(low), len(high)} - {1, count}:
+            raise InputError(f"saturation: lower has {len(low)} entries, and upper {len(high)}")
+        both = (np.broadcast_to(side, count) for side in (low, high))
+        self.__attrs_init__(*both)  # type: ignore[attr-defined]
+
+    def __call__(self, u: Any) -> Array:
+        """sat(u), with actuators along the last axis."""
+        return np.clip(u, self.lower, self.upper)
+
+    def dead_zone(self) -> Uncertainty:
+        """The block w = u - sat(u), which multipliers treat like any other uncertainty."""
+        return DeadZone(self)
+
+
+def _limits(value: Any, field: str, sign: int) -> Array:
+    array = real_array(value, f"saturation.{field}")
+    if array.size == 0 or array.size != max(array.shape, default=1):
+        raise InputError(f"saturation.{field}: needs one number for each actuator")
+    if not (sign * array > 0).all():
+        wanted = "positive" if sign > 0 else "negative"
+        raise InputError(f"saturation.{field}: must be {wanted}, found {array.tolist()}")
+    return array.reshape(-1)
+
+
+@final
+@attrs.frozen
+class DeadZone(Uncertainty):
+    """w = u - sat(u). Its multiples by 0 to 1 have the same properties, so the centre is zero."""
+
+    kind: ClassVar[str] = "saturation"
+    saturation: Saturation
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.saturation.upper), len(self.saturation.upper)
+
+    @property
+    def properties(self) -> Properties:
+        lower, upper = self.saturation.lower, self.saturation.upper
+        identical = (lower == lower[0]).all() and (upper == upper[0]).all()
+        return Properties(
+            structure="repeated" if identical else "diagonal",
+            memoryless=True,
+            time_invariant=True,
+            odd=bool((lower == -upper).all()),
+            norm_bound=1.0,
+            sector=(0.0, 1.0),
+            slope=(0.0, 1.0),
+            dead_band=np.minimum(upper, -lower),
+            centre=np.zeros(self.shape),
+        )
+
+    def draw(self, rng: np.random.Generator, time_scale: float) -> Operator:
+        return Nonlinearity(self._excess)
+
+    def _excess(self, u: Array) -> Array:
+        return u - self.saturation(u)

@@ -1,0 +1,115 @@
+"""Sets of operators, described by the properties that multipliers match on."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Literal, final
+
+import attrs
+import numpy as np
+
+from iqcore._errors import InputError
+from iqcore._linear.arrays import Array
+from iqcore._linear.statespace import StateSpace
+from iqcore._model.operators import Operator, PureDelay
+
+
+@final
+@attrs.frozen(kw_only=True, eq=False)
+class Properties:
+    """What is true of every operator p = Δ(q) in a set. The defaults claim nothing.
+
+    Attributes
+    ----------
+    structure
+        ``"diagonal"`` if channel i of p depends on channel i of q alone; ``"repeated"`` if,
+        further, every channel has the same operator; otherwise ``"full"``.
+    linear, memoryless, time_invariant, odd
+        What the words say. Odd means Δ(-q) = -Δ(q).
+    norm_bound
+        ‖p‖ ≤ norm_bound ‖q‖ in L2 over every horizon [0, T].
+    sector
+        (a, b) with (p - a q)(b q - p) ≥ 0 on each channel at each instant.
+    slope
+        (a, b) that bound each channel's difference quotients.
+    rate
+        For a linear memoryless Δ(t): a bound on the norm of its derivative.
+    vertices
+        For a linear memoryless Δ(t): a stack of matrices whose convex hull holds it.
+    max_delay
+        Δ is one constant delay of at most this length.
+    dead_band
+        For each channel a level c such that p q ≥ 0 and p (q - p - r) ≥ 0 whenever |r| ≤ c.
+    centre
+        A constant matrix in the set, about which the set is star-shaped. It is the nominal
+        value, and soft constraints need it. A multiplier has to hold on the whole segment from
+        the centre to each member.
+    """
+
+    structure: Literal["full", "diagonal", "repeated"] = "full"
+    linear: bool = False
+    memoryless: bool = False
+    time_invariant: bool = False
+    odd: bool = False
+    norm_bound: float | None = None
+    sector: tuple[float, float] | None = None
+    slope: tuple[float, float] | None = None
+    rate: float | None = None
+    vertices: Array | None = None
+    max_delay: float | None = None
+    dead_band: Array | None = None
+    centre: Array | None = None
+
+
+class Uncertainty(ABC):
+    """A set of causal, bounded operators p = Δ(q) with Δ(0) = 0.
+
+    Write a subclass as a frozen attrs class. Its `kind` is its name in a problem file, and its
+    fields are the keys beside that name.
+    """
+
+    kind: ClassVar[str]
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """The numbers of entries of p and of q."""
+
+    @property
+    @abstractmethod
+    def properties(self) -> Properties:
+        """What is true of every member."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, time_scale: float) -> Operator:
+        """A random member that varies over about `time_scale`. Favour extreme ones."""
+
+    @property
+    def freedom(self) -> int:
+        """The number of levels that `frozen` takes."""
+        return 0
+
+    def frozen(self, levels: Array) -> StateSpace | PureDelay | None:
+        """The linear time-invariant member at these `freedom` numbers in [0, 1], if there is one.
+
+        Lower bounds are searched over the levels, so it must be a true member.
+        """
+        centre = self.properties.centre
+        return None if centre is None else StateSpace.static(centre)
+
+    def scaled(self, factor: float) -> Uncertainty:
+        """This set with its size (bound, slope or delay) multiplied by `factor`, for margins."""
+        raise InputError(f"uncertainty of kind {self.kind!r} does not say how it is scaled")
+
+
+def centre_of(block: Uncertainty) -> Array:
+    """The nominal value of a block: its centre, or zero if it has none."""
+    centre = block.properties.centre
+    return np.zeros(block.shape) if centre is None else np.asarray(centre, dtype=float)
+
+
+def fields_of(instance: Any) -> dict[str, Any]:
+    """The arguments that rebuild an attrs instance; none for any other object."""
+    if not attrs.has(type(instance)):
+        return {}
+    return {f.alias: getattr(instance, f.name) for f in attrs.fields(type(instance)) if f.init}

@@ -1,0 +1,1 @@
+"""Propose controllers. Every claim about them comes from the analysis floor."""

@@ -1,0 +1,1 @@
+"""Decide, with plain numpy, whether a certificate proves its claim."""

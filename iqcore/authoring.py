@@ -1,0 +1,55 @@
+"""What a plugin is written with: parameter builders, filters and members of uncertainty sets."""
+
+from iqcore._linear.affine import (
+    Affine,
+    block_matrix,
+    diagonal_blocks,
+    free,
+    kron,
+    nonnegative,
+    positive_definite,
+    skew,
+    symmetric,
+)
+from iqcore._linear.arrays import Array, selectors
+from iqcore._linear.bases import filter_basis, low_pass_bank
+from iqcore._linear.statespace import repeat, side_by_side, stack
+from iqcore._model.drawing import draw_gain
+from iqcore._model.factorization import Factorization
+from iqcore._model.fields import COUNT, FLAG, NONNEGATIVE, NUMBER, RATES
+from iqcore._model.multiplier import Context
+from iqcore._model.operators import Nonlinearity, Operator, PiecewiseLinear, PureDelay, VaryingGain
+from iqcore._model.uncertainty import Properties
+
+__all__ = [
+    "COUNT",
+    "FLAG",
+    "NONNEGATIVE",
+    "NUMBER",
+    "RATES",
+    "Affine",
+    "Array",
+    "Context",
+    "Factorization",
+    "Nonlinearity",
+    "Operator",
+    "PiecewiseLinear",
+    "Properties",
+    "PureDelay",
+    "VaryingGain",
+    "block_matrix",
+    "diagonal_blocks",
+    "draw_gain",
+    "filter_basis",
+    "free",
+    "kron",
+    "low_pass_bank",
+    "nonnegative",
+    "positive_definite",
+    "repeat",
+    "selectors",
+    "side_by_side",
+    "skew",
+    "stack",
+    "symmetric",
+]
