@@ -33,3 +33,22 @@ __all__ = [
     "Verdict",
     "hookimpl",
 ]
+
+_FLOORS = ("_analysis", "_synthesis", "_files", "_interop", "_sweep", "_evidence", "_modelling",
+           "_forms", "_margins", "_report", "_examples")  # fmt: skip
+
+
+def __getattr__(name: str) -> object:
+    import importlib
+    import importlib.util
+
+    failure = None
+    for floor in () if name.startswith("_") else _FLOORS:
+        try:
+            if importlib.util.find_spec(f"iqcore.{floor}"):
+                module = importlib.import_module(f"iqcore.{floor}")
+                if name in getattr(module, "__all__", ()):
+                    return getattr(module, name)
+        except Exception as error:
+            failure = error
+    raise AttributeError(f"iqcore has no {name!r} ({failure!r})")
