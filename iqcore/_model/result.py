@@ -11,6 +11,7 @@ from iqcore._linear.arrays import Array
 from iqcore._model.controller import Controller
 from iqcore._model.multiplier import Multiplier
 from iqcore._model.problem import Problem
+from iqcore._model.summary import as_html, as_repr, as_text
 
 Status = Literal["certified", "not_certified", "impossible"]
 
@@ -83,9 +84,11 @@ class Skipped:
 
 
 @final
-@attrs.frozen(kw_only=True, eq=False)
+@attrs.frozen(kw_only=True, eq=False, repr=False)
 class Result:
     """The answer to a problem, with all that it takes to check it again.
+
+    ``print(result)`` gives a summary, and a notebook shows the same as a table.
 
     Attributes
     ----------
@@ -135,6 +138,15 @@ class Result:
     def closed_loop(self) -> Problem:
         """The problem under this result's controller, ready to analyse or simulate."""
         return attrs.evolve(self.problem, controller=self.controller)
+
+    def __str__(self) -> str:
+        return as_text(self)
+
+    def __repr__(self) -> str:
+        return as_repr(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
 
 @final
