@@ -1,1 +1,5 @@
-"""Decide, with plain numpy, whether a certificate proves its claim."""
+"""Recheck a certificate with plain numpy. Nothing is certified without passing through here."""
+
+from iqcore._verifier.check import check_result
+
+__all__ = ["check_result"]

@@ -1,0 +1,120 @@
+"""Frequency responses at many frequencies at once, and their peaks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+
+from iqcore._linear.arrays import Array, adjoint
+from iqcore._linear.balance import eigenvalue_scales, frequency_range, rescaled
+from iqcore._linear.statespace import StateSpace
+
+_BEST_MODAL_CONDITION = 1e3
+
+
+class Response:
+    """The frequency response of a system, after one O(n³) decomposition.
+
+    It uses the modes where they are well conditioned, and the Schur form otherwise.
+    """
+
+    def __init__(self, system: StateSpace) -> None:
+        scales = eigenvalue_scales(system.A)
+        balanced = rescaled(system, scales)
+        self.poles, basis, inverse, self._coupling = _decomposed(balanced.A)
+        self._B, self._C, self._D = inverse @ balanced.B, balanced.C @ basis, system.D
+        self._basis = scales[:, None] * basis
+
+    def __call__(self, omegas: Array) -> Array:
+        """One transfer matrix for each frequency. Infinity is allowed."""
+        return self._through(self._C, omegas) + self._D
+
+    def states(self, omegas: Array) -> Array:
+        """The same, from the inputs to the states."""
+        return self._through(self._basis, omegas)
+
+    def _through(self, C: Array, omegas: Array) -> Array:
+        omegas = np.asarray(omegas, dtype=float)
+        finite = np.isfinite(omegas)
+        gaps = 1j * np.where(finite, omegas, 0) - self.poles[:, None]
+        inverse = np.divide(1, gaps, out=np.zeros_like(gaps), where=finite & (gaps != 0))
+        (n, inputs), count = self._B.shape, len(omegas)
+        X = (inverse[:, :, None] * self._B[:, None, :]).reshape(n, count * inputs)
+        if self._coupling is not None:
+            spread = np.repeat(inverse, inputs, axis=1)
+            for i in range(n - 2, -1, -1):
+                X[i] += spread[i] * (self._coupling[i, i + 1 :] @ X[i + 1 :])
+        return (C @ X).reshape(len(C), count, inputs).transpose(1, 0, 2)
+
+    def grid(self, per_decade: int = 8) -> Array:
+        """Rising frequencies from zero to infinity that resolve every resonance."""
+        low, high = frequency_range(self.poles)
+        count = int(per_decade * (np.log10(high / low) + 4))
+        ringing = self.poles[self.poles.imag > 3 * np.abs(self.poles.real)]
+        sharp = ringing[ringing.imag > 30 * np.abs(ringing.real)]
+        smooth = np.geomspace(low / 100, high * 100, count)
+        flanks = np.r_[sharp.imag + sharp.real, sharp.imag - sharp.real]
+        return np.unique(np.r_[0, smooth, ringing.imag, flanks, np.inf])
+
+
+def _decomposed(A: Array) -> tuple[Array, Array, Array, Array | None]:
+    """Poles, a basis, its inverse, and the triangular form of A unless that is diagonal."""
+    if not len(A):
+        return np.zeros(0, complex), A, A, None
+    poles, modes = np.linalg.eig(A)
+    try:
+        inverse = np.linalg.inv(modes)
+        if np.abs(inverse).max() < _BEST_MODAL_CONDITION:
+            return poles.astype(complex), modes, inverse, None
+    except np.linalg.LinAlgError:
+        pass  # a defective matrix, which the Schur form handles
+    T, U = linalg.rsf2csf(*linalg.schur(A))
+    return np.diag(T), U, adjoint(U), T
+
+
+def summits(values: Array, count: int) -> Array:
+    """The indices of the highest local maxima, the highest first."""
+    padded = np.r_[-np.inf, values, -np.inf]
+    tops = np.flatnonzero((values >= padded[:-2]) & (values > padded[2:]))
+    return tops[np.argsort(-values[tops])[:count]]
+
+
+def around(omegas: Array, indices: Array, points: int = 3) -> Array:
+    """New frequencies between each of these points of a grid and its finite neighbours."""
+    finite = omegas[np.isfinite(omegas)]
+    centres = np.minimum(indices, len(finite) - 1)
+    sides = np.clip(np.r_[centres - 1, centres + 1], 0, len(finite) - 1)
+    steps = np.linspace(finite[np.r_[centres, centres]], finite[sides], points + 2)
+    return np.setdiff1d(steps[1:-1], omegas)
+
+
+def highest(height: Callable[[Array], Array], omegas: Array, zooms: int = 5) -> tuple[float, float]:
+    """The largest height found on a grid and by zooming in on its summits, and its frequency."""
+    values = height(omegas)
+    for _ in range(zooms):
+        new = around(omegas, summits(values, 3))
+        order = np.argsort(np.r_[omegas, new])
+        omegas, values = np.r_[omegas, new][order], np.r_[values, height(new)][order]
+    best = int(np.argmax(values))
+    return float(values[best]), float(omegas[best])
+
+
+def spectral_norms(matrices: Array) -> Array:
+    """The largest singular value of each matrix in a stack."""
+    if min(matrices.shape[1:]) <= 1:
+        return np.sqrt((np.abs(matrices) ** 2).sum(axis=(1, 2)))
+    tall = matrices if matrices.shape[1] >= matrices.shape[2] else adjoint(matrices)
+    return np.sqrt(np.linalg.eigvalsh(adjoint(tall) @ tall)[:, -1].clip(0))
+
+
+def peak_gain(system: StateSpace) -> tuple[float, float]:
+    """The H∞ norm of a stable system as a gain that is attained, and its frequency."""
+    response = Response(system)
+    return highest(lambda omegas: spectral_norms(response(omegas)), response.grid())
+
+
+def is_stable(A: Array) -> bool:
+    """Whether every computed eigenvalue has a negative real part."""
+    return bool((np.linalg.eigvals(A).real < 0).all())

@@ -1,0 +1,73 @@
+"""The Riccati equation of a quadratic supply, and the frequencies that make it unsolvable."""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+from scipy import linalg
+
+from iqcore._linear.arrays import EPS, Array
+from iqcore._linear.balance import eigenvalue_scales, lyapunov, powers_of_two
+
+
+@attrs.frozen(eq=False)
+class RiccatiSolution:
+    """The stabilising solution, or None; and the frequencies of the Hamiltonian's eigenvalues
+    that lie on the imaginary axis or too near it to tell."""
+
+    X: Array | None
+    crossings: Array
+
+
+def solve_riccati(A: Array, B: Array, supply: Array) -> RiccatiSolution:
+    """Solve AᵀX + XA + Q = (XB + S) R⁻¹ (XB + S)ᵀ, where supply = [[Q, S], [Sᵀ, R]].
+
+    scipy's solver uses a pencil, which is several times slower and does not say at which
+    frequencies it failed.
+    """
+    n = len(A)
+    if not n:
+        return RiccatiSolution(np.zeros((0, 0)), np.zeros(0))
+    F, G, Q = _without_cross_term(A, B, supply)
+    H = np.block([[F, -G], [-Q, -F.T]])
+    both = eigenvalue_scales(H - np.diag(np.diag(H)))
+    t = powers_of_two(np.sqrt(both[:n] / both[n:]))
+    t = np.r_[t, 1 / t]
+    H = H * t / t[:, None]
+    T, _, real, imaginary, U, _, failed = linalg.lapack.dgees(lambda x, y: False, H, lwork=70 * n)
+    on_axis = np.abs(real) <= 1e-9 * np.abs(imaginary) + 4 * EPS * np.hypot(real, imaginary).max()
+    crossings = np.unique(np.abs(imaginary[on_axis]))
+    if failed or on_axis.any() or (real < 0).sum() != n:
+        nearest = np.argsort(np.abs(real) / np.hypot(real, imaginary).clip(1e-300))[:8]
+        return RiccatiSolution(None, np.union1d(crossings, np.abs(imaginary[nearest])))
+    _, U, *_, failed = linalg.lapack.dtrsen(real < 0, T, U, job="N")
+    try:
+        X = np.linalg.solve(U[:n, :n].T, U[n:, :n].T)
+    except np.linalg.LinAlgError:
+        failed = True
+    if failed:
+        return RiccatiSolution(None, crossings)
+    return RiccatiSolution((X + X.T) / 2 / np.outer(t[:n], t[:n]), crossings)
+
+
+def refined(A: Array, B: Array, supply: Array, X: Array) -> Array:
+    """One Newton step on the same equation, which removes the error of the Schur method."""
+    n, R = len(A), supply[len(A) :, len(A) :]
+    coupling = X @ B + supply[:n, n:]
+    gain = _solve_scaled(R, coupling.T)
+    residual = A.T @ X + X @ A + supply[:n, :n] - coupling @ gain
+    t = 1 / powers_of_two(np.sqrt(np.abs(np.diag(X))))
+    outer = np.outer(t, t)
+    return X + lyapunov((A - B @ gain) * t / t[:, None], residual * outer) / outer
+
+
+def _solve_scaled(R: Array, right: Array) -> Array:
+    t = 1 / powers_of_two(np.sqrt(np.abs(np.diag(R))))[:, None]
+    return t * np.linalg.solve(R * t * t.T, t * right)
+
+
+def _without_cross_term(A: Array, B: Array, supply: Array) -> tuple[Array, Array, Array]:
+    n = len(A)
+    S = supply[:n, n:]
+    solved = _solve_scaled(supply[n:, n:], np.hstack([S.T, B.T]))
+    return A - B @ solved[:, :n], B @ solved[:, n:], supply[:n, :n] - S @ solved[:, :n]
