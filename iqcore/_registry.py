@@ -13,6 +13,7 @@ import pluggy
 
 from iqcore._errors import InputError
 from iqcore._model.multiplier import Multiplier
+from iqcore._model.saturation import Saturation
 from iqcore._model.uncertainty import Uncertainty
 
 _PROJECT = "iqcore"
@@ -33,6 +34,11 @@ class Hooks:
         """Return uncertainty classes, so that problem files can name their kinds."""
         raise NotImplementedError
 
+    @_hookspec
+    def iqcore_examples(self) -> Iterable[Uncertainty]:
+        """Return small blocks, on which every multiplier that applies to them is checked."""
+        raise NotImplementedError
+
 
 @final
 @attrs.frozen
@@ -44,6 +50,7 @@ class Plugin:
     version: str
     multipliers: tuple[Multiplier, ...] = ()
     kinds: tuple[type[Uncertainty], ...] = ()
+    examples: tuple[Uncertainty, ...] = ()
     error: str | None = None
 
 
@@ -84,6 +91,18 @@ class Registry:
         """The uncertainty classes by kind."""
         return {kind.kind: kind for plugin in self.plugins for kind in plugin.kinds}
 
+    @property
+    def examples(self) -> tuple[Uncertainty, ...]:
+        """Dead zones with equal and unequal limits, and the plugins' example blocks."""
+        limits = Saturation(1), Saturation([3, 3]), Saturation(lower=[-2, -0.5], upper=[1, 0.7])
+        supplied = (block for plugin in self.plugins for block in plugin.examples)
+        return (*(limit.dead_zone() for limit in limits), *supplied)
+
+    def applies_to(self, name: str) -> tuple[str, ...]:
+        """The kinds that have an example which the named multiplier does not refuse."""
+        multiplier = self.multiplier(name)
+        return tuple(sorted({b.kind for b in self.examples if multiplier.refusal(b) is None}))
+
     def multiplier(self, name: str) -> Multiplier:
         """The multiplier of this name, or an `InputError` that suggests the nearest."""
         return self._find(self.multipliers, name, "multiplier")
@@ -118,6 +137,9 @@ class Registry:
             raise InputError("it implements no hook; is @iqcore.hookimpl missing?")
         multipliers = tuple(m for found in manager.hook.iqcore_multipliers() for m in found)
         kinds = tuple(k for found in manager.hook.iqcore_uncertainties() for k in found)
+        examples = tuple(b for found in manager.hook.iqcore_examples() for b in found)
+        if not all(isinstance(b, Uncertainty) for b in examples):
+            raise InputError("iqcore_examples must return instances of Uncertainty")
         if not all(isinstance(m, Multiplier) and isinstance(m.name, str) for m in multipliers):
             raise InputError("iqcore_multipliers must return instances of Multiplier")
         if not all(isinstance(k, type) and issubclass(k, Uncertainty) for k in kinds):
@@ -130,7 +152,7 @@ class Registry:
             for index, name in enumerate(new):
                 if name in taken or name in new[:index]:
                     raise InputError(f"it repeats the {what} name {name!r}")
-        return attrs.evolve(plugin, multipliers=multipliers, kinds=kinds)
+        return attrs.evolve(plugin, multipliers=multipliers, kinds=kinds, examples=examples)
 
 
 def version_of(multiplier: Multiplier, registry: Registry) -> str:
