@@ -1,0 +1,6 @@
+"""Simulate the true loop, and search it for the worst case."""
+
+from iqcore._evidence.simulation import Simulation, simulate
+from iqcore._evidence.witness import Witness
+
+__all__ = ["Simulation", "Witness", "simulate"]

@@ -1,0 +1,40 @@
+"""The past of q, for the delays to read."""
+
+from __future__ import annotations
+
+import bisect
+from collections.abc import Callable
+
+import numpy as np
+
+from iqcore._evidence.signals import Signal
+from iqcore._linear.arrays import Array
+
+_POWERS = np.arange(6)
+_NODES = np.cos(np.pi * (_POWERS + 0.5) / len(_POWERS))
+_FIT = np.linalg.inv(_NODES[:, None] ** _POWERS)
+
+
+class History:
+    """One polynomial for each step of the integrator, after a given signal before time zero."""
+
+    def __init__(self, before: Signal) -> None:
+        self._before = before
+        self._ends = [0.0]
+        self._coefficients: list[Array] = []
+
+    def record(self, end: float, q: Callable[[float], Array]) -> None:
+        """Add the step that ends at `end`. Only its inside is read, so q may jump at its ends."""
+        start = self._ends[-1]
+        instants = (start + end) / 2 + (end - start) / 2 * _NODES
+        self._coefficients.append(_FIT @ np.array([q(t) for t in instants]))
+        self._ends.append(end)
+
+    def __call__(self, t: float, near: float) -> Array:
+        """q(t) on the piece that holds the instant `near`, which tells the sides of a jump apart."""
+        k = min(bisect.bisect_left(self._ends, near), len(self._coefficients))
+        if k == 0:
+            return self._before(t)
+        start, end = self._ends[k - 1], self._ends[k]
+        place = min(max((2 * t - start - end) / (end - start), -1.0), 1.0)
+        return place**_POWERS @ self._coefficients[k - 1]
