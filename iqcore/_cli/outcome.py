@@ -1,0 +1,19 @@
+"""What a command hands back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, final
+
+import attrs
+
+
+@final
+@attrs.frozen
+class Outcome:
+    """An exit status, the text for a person, the object for ``--json``, and any error."""
+
+    status: int
+    text: str
+    data: Callable[[], Mapping[str, Any]]
+    complaint: str = ""

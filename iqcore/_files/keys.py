@@ -1,0 +1,84 @@
+"""Match the keys of a table as people spell them, and refuse the ones that are unknown."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from iqcore._errors import InputError
+from iqcore._files.numbers import read_number
+from iqcore._linear.arrays import whole_number
+
+
+def squash(name: str) -> str:
+    """A name without its letter case, hyphens, underscores and spaces."""
+    return re.sub(r"[-_\s]", "", name).casefold()
+
+
+def respell(name: str, known: Iterable[str]) -> str:
+    """The known spelling of `name`, or `name` itself if there is not exactly one."""
+    matches = [other for other in known if squash(other) == squash(name)]
+    return matches[0] if len(matches) == 1 else name
+
+
+def nearest(name: str, known: Iterable[str]) -> str:
+    """The end of an error message: the nearest known name, and all of them."""
+    table = {squash(other): other for other in known}
+    near = difflib.get_close_matches(squash(name)[:80], table, 1, cutoff=0.5)
+    guess = f"did you mean {table[near[0]]!r}? " if near else ""
+    return f"{guess}Known here: {', '.join(table.values()) or 'none'}"
+
+
+def read_keys(
+    table: Any, section: str, known: Iterable[str], required: Iterable[str] = ()
+) -> dict[str, Any]:
+    """`table` under the known spelling of each key. A null counts as absent."""
+    if not isinstance(table, Mapping):
+        raise InputError(f"{section}: needs a table of keys and values, found {table!r:.60}")
+    names, prefix = list(known), f"{section}." if section else ""
+    found: dict[str, Any] = {}
+    for key, value in table.items():
+        name = respell(str(key), names)
+        if name not in names:
+            raise InputError(f"{prefix}{key!s:.60}: unknown key; {nearest(name, names)}")
+        if name in found:
+            raise InputError(f"{prefix}{name}: is given twice, once as {key!r:.60}")
+        found[name] = value
+    for name in required:
+        if found.get(name) is None:
+            raise InputError(f"{prefix}{name}: is missing")
+    return {name: value for name, value in found.items() if value is not None}
+
+
+def require_format(table: Any, newest: int) -> None:
+    """Look at the format number first: a newer file may well have keys that are unknown."""
+    for key, value in table.items() if isinstance(table, Mapping) else ():
+        if squash(key) == "format":
+            number = whole_number(read_number(value, "format"), "format")
+            if number > newest:
+                raise InputError(
+                    f"format: {number} is newer than format {newest}, which this version of "
+                    "iqcore reads; upgrade iqcore"
+                )
+
+
+def read_text(value: Any, field: str) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"{field}: needs text in quotes, found {value!r:.60}")
+    return value
+
+
+def read_list(value: Any, field: str) -> list[Any]:
+    if not isinstance(value, list | tuple):
+        raise InputError(f"{field}: needs a list, found {value!r:.60}")
+    return list(value)
+
+
+def read_flag(value: Any, field: str) -> bool:
+    if isinstance(value, str):
+        value = {"true": True, "false": False}.get(squash(value), value)
+    if not isinstance(value, bool):
+        raise InputError(f"{field}: must be true or false, found {value!r:.60}")
+    return value

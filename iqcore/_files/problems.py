@@ -1,0 +1,212 @@
+"""Problem files, format 1, in TOML or JSON."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from iqcore._errors import InputError
+from iqcore._files import limits
+from iqcore._files.atomic import PathLike, as_path, write_atomically
+from iqcore._files.blocks import read_block, write_block
+from iqcore._files.keys import read_flag, read_keys, read_list, read_text, require_format, squash
+from iqcore._files.numbers import read_array, read_number
+from iqcore._files.plants import Reading, read_controller_file, read_plant_file
+from iqcore._files.text import located, read_table
+from iqcore._files.writing import json_text, toml_text
+from iqcore._linear.arrays import Array
+from iqcore._model.controller import CONTROLLER_LAYOUT, Controller
+from iqcore._model.plant import PLANT_LAYOUT, MatrixPlant, matrices_of
+from iqcore._model.problem import Objective, Problem
+from iqcore._model.saturation import Saturation
+from iqcore._model.shapes import fit_matrices
+from iqcore._registry import Registry
+
+FORMAT = 1
+_SECTIONS = ("format", "name", "plant", "saturation", "uncertainty", "controller", "objective")
+_FILE_OPTIONS = ("variable", "names", "channels", "ignore", "continuous")
+
+
+def load_problem(path: PathLike, *, registry: Registry | None = None) -> Problem:
+    """Read a problem file, TOML or JSON.
+
+    Parameters
+    ----------
+    path
+        The file. Any file that it names is found relative to it.
+    registry
+        The plugins that supply the uncertainty kinds; by default, the installed ones.
+
+    Raises
+    ------
+    InputError
+        With the file, the field and the cause.
+    """
+    source = as_path(path)
+    with located(f"{path}: "):
+        table = read_table(source, limits.PROBLEM_BYTES)
+        if {"status", "problem"} <= set(table):
+            raise InputError("is a result, not a problem; use `iqcore verify` or load_result")
+        return read_problem(table, source.parent, registry)
+
+
+def save_problem(problem: Problem, path: PathLike) -> None:
+    """Write a problem to one self-contained file, ``.toml`` or ``.json``. Numbers are exact."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem: needs a Problem, found {type(problem).__name__}")
+    suffix = as_path(path).suffix.lower()
+    if suffix not in (".toml", ".json"):
+        raise InputError(f"{path}: the name of a problem file must end in .toml or .json")
+    table = write_problem(problem)
+    write_atomically(path, toml_text(table) if suffix == ".toml" else json_text(table) + "\n")
+
+
+def read_problem(table: Any, folder: Path | None, registry: Registry | None) -> Problem:
+    """The problem that a table states. Without a `folder`, it may name no other file."""
+    require_format(table, FORMAT)
+    parts = read_keys(table, "", _SECTIONS, ["plant"])
+    plant = _read_plant(parts["plant"], folder)
+    listed = parts.get("uncertainty", [])
+    listed = [listed] if isinstance(listed, Mapping) else read_list(listed, "uncertainty")
+    limits.require_dimensions((len(listed),), "uncertainty")
+    if listed and registry is None:
+        registry = Registry.installed()
+    blocks = [
+        read_block(entry, f"uncertainty[{index}]", registry or Registry())
+        for index, entry in enumerate(listed)
+    ]
+    return Problem(
+        plant,
+        blocks,
+        _read_saturation(parts["saturation"]) if "saturation" in parts else None,
+        read_controller(parts["controller"], plant, folder) if "controller" in parts else None,
+        _read_objective(parts.get("objective", {})),
+        read_text(parts.get("name", ""), "name"),
+    )
+
+
+def _read_arrays(given: Mapping[str, Any], section: str, names: Any) -> dict[str, Array]:
+    return {name: read_array(given[name], f"{section}.{name}") for name in names if name in given}
+
+
+def _read_plant(table: Any, folder: Path | None) -> MatrixPlant:
+    given = read_keys(table, "plant", [*PLANT_LAYOUT, "labels", "file", *_FILE_OPTIONS])
+    typed = _read_arrays(given, "plant", PLANT_LAYOUT)
+    labels = read_keys(given.get("labels", {}), "plant.labels", "xpduqey")
+    if "file" in given:
+        reading = Reading(
+            variable=given.get("variable"),
+            names=given.get("names"),
+            channels=given.get("channels"),
+            ignore=given.get("ignore", ()),
+            continuous=read_flag(given.get("continuous", False), "plant.continuous"),
+        )
+        source = _beside(folder, given["file"], "plant.file")
+        return read_plant_file(source, reading, typed, labels)
+    for option in _FILE_OPTIONS:
+        if option in given:
+            raise InputError(f"plant.{option}: says how to read plant.file, which is missing")
+    if "A" not in typed:
+        raise InputError("plant.A: is missing; give A or file, or A = [] for a static plant")
+    return MatrixPlant(**typed, labels=labels)
+
+
+def _beside(folder: Path | None, name: Any, field: str) -> Path:
+    """The named file, even if it was written on Windows or its accents are composed otherwise."""
+    if folder is None:
+        raise InputError(f"{field}: a result must hold its matrices, and may name no other file")
+    text = read_text(name, field)
+    portable = text.strip().replace("\\", "/")
+    spellings = [text, *(unicodedata.normalize(form, portable) for form in ("NFC", "NFD"))]
+    for spelling in spellings:
+        path = folder / as_path(spelling, field)
+        try:
+            if path.is_file():
+                return path
+        except (OSError, ValueError):
+            continue
+    raise InputError(f"{field}: there is no file {text!r:.200} in {folder.resolve()}")
+
+
+def _read_saturation(table: Any) -> Saturation:
+    given = read_keys(table, "saturation", ("limit", "lower", "upper"))
+    return Saturation(**_read_arrays(given, "saturation", given))
+
+
+def read_controller(table: Any, plant: MatrixPlant, folder: Path | None) -> Controller:
+    """A controller whose flat lists take their shapes from the plant."""
+    given = read_keys(table, "controller", [*CONTROLLER_LAYOUT, "measurement", "file"])
+    matrices = _read_arrays(given, "controller", CONTROLLER_LAYOUT)
+    measurement = given.get("measurement")
+    if "file" in given:
+        if matrices:
+            raise InputError("controller.file: give either a file or matrices, not both")
+        source = _beside(folder, given["file"], "controller.file")
+        matrices, stored = read_controller_file(source)
+        measurement = stored if measurement is None else measurement
+    measurement = "state" if measurement is None else measurement
+    measurement = squash(read_text(measurement, "controller.measurement"))
+    measured = plant.size("x" if measurement == "state" else "y")
+    if measurement == "state" or (measurement == "output" and measured):
+        known = {"u": plant.size("u"), "y": measured}
+        matrices = fit_matrices("controller", CONTROLLER_LAYOUT, matrices, known)
+    return Controller(**matrices, measurement=measurement)
+
+
+def _read_objective(table: Any) -> Objective:
+    given = read_keys(table, "objective", attrs.fields_dict(Objective))
+    return Objective(
+        **{
+            key: (read_array if key == "region_vertices" else read_number)(v, f"objective.{key}")
+            for key, v in given.items()
+        }
+    )
+
+
+def write_problem(problem: Problem) -> dict[str, Any]:
+    """The table that `read_problem` turns into an equal problem."""
+    table: dict[str, Any] = {"format": FORMAT}
+    if problem.name:
+        table["name"] = problem.name
+    table["plant"] = _write_plant(problem.plant)
+    if problem.saturation is not None:
+        lower, upper = problem.saturation.lower.tolist(), problem.saturation.upper.tolist()
+        equal = lower == [-limit for limit in upper]
+        table["saturation"] = {"limit": upper} if equal else {"lower": lower, "upper": upper}
+    table["uncertainty"] = [
+        write_block(block, f"uncertainty[{index}]")
+        for index, block in enumerate(problem.uncertainty)
+    ]
+    if problem.controller is not None:
+        table["controller"] = write_controller(problem.controller)
+    table["objective"] = {
+        key: value.tolist() if key == "region_vertices" else value
+        for key, value in attrs.asdict(problem.objective, recurse=False).items()
+        if value is not None
+    }
+    return table
+
+
+def _write_plant(plant: MatrixPlant) -> dict[str, Any]:
+    """A, the matrices that are not zero, and any zero one that alone gives a signal's size."""
+    matrices = matrices_of(plant)
+    kept = {name for name, matrix in matrices.items() if name == "A" or matrix.any()}
+    for name, signals in PLANT_LAYOUT.items():
+        sized = {signal for other in kept for signal in PLANT_LAYOUT[other]}
+        if matrices[name].size and not sized.issuperset(signals):
+            kept.add(name)
+    table: dict[str, Any] = {name: m.tolist() for name, m in matrices.items() if name in kept}
+    if plant.labels:
+        table["labels"] = {signal: list(names) for signal, names in plant.labels.items()}
+    return table
+
+
+def write_controller(controller: Controller) -> dict[str, Any]:
+    matrices = {name: getattr(controller, name) for name in CONTROLLER_LAYOUT}
+    return {"measurement": controller.measurement} | {
+        name: matrix.tolist() if matrix.size else [] for name, matrix in matrices.items()
+    }

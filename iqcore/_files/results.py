@@ -1,0 +1,256 @@
+"""Result files, format 1: strict JSON with all that the verifier needs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from importlib import metadata
+from typing import Any, get_args
+
+from iqcore._errors import InputError
+from iqcore._files import limits, values
+from iqcore._files.atomic import PathLike, as_path, write_atomically
+from iqcore._files.keys import read_keys, read_list, read_text, require_format
+from iqcore._files.problems import read_controller, read_problem, write_controller, write_problem
+from iqcore._files.text import located, read_table
+from iqcore._files.writing import json_text
+from iqcore._linear.arrays import real_number, whole_number
+from iqcore._model.loop import SATURATION
+from iqcore._model.multiplier import Multipliers
+from iqcore._model.problem import Problem
+from iqcore._model.result import Certificate, Result, Skipped, Status, Term, Verdict
+from iqcore._registry import Registry
+
+FORMAT = 1
+_FIGURES = ("gamma", "lower_bound", "small_signal_gain", "region_scale")
+_KEYS = (
+    "format", "status", "message", *_FIGURES, "not_finite", "controller", "multipliers",
+    "skipped", "assumptions", "margins", "written_by", "kinds", "problem", "certificate", "witness",
+)  # fmt: skip
+_TERM_KEYS = ("block", "name", "version", "weight", "options", "poles", "scale", "parameters")
+
+
+def save_result(result: Result, path: PathLike) -> None:
+    """Write a result, with its whole problem and certificate, to one JSON file.
+
+    The file is replaced in one step, and every number reads back exactly.
+    """
+    if not isinstance(result, Result):
+        raise InputError(f"result: needs a Result, found {type(result).__name__}")
+    write_atomically(path, result_text(result))
+
+
+def load_result(path: PathLike, *, registry: Registry | None = None) -> Result:
+    """Read a result file. Its claims are as written: only `verify` checks them.
+
+    `registry` supplies the uncertainty kinds; by default, the installed plugins do.
+    """
+    source = as_path(path)
+    with located(f"{path}: "):
+        return read_result(read_table(source, limits.RESULT_BYTES), registry)
+
+
+def verify(
+    result: Result | PathLike, multipliers: Multipliers = None, *, registry: Registry | None = None
+) -> Verdict:
+    """Check again, with numpy and no solver, that a result's claim follows from its certificate.
+
+    Parameters
+    ----------
+    result
+        A result, or the path of a saved one.
+    multipliers
+        The multiplier objects that the certificate uses and that no plugin registers.
+    registry
+        The plugins to use; by default, the installed ones.
+
+    Returns
+    -------
+    Verdict
+        True exactly if the claim holds, with the reason and the margins measured.
+    """
+    from iqcore._verifier import check_result
+
+    if not isinstance(result, Result):
+        result = load_result(result, registry=registry)
+    return check_result(result, multipliers, registry)
+
+
+def result_text(result: Result, registry: Registry | None = None) -> str:
+    return json_text(write_result(result, registry)) + "\n"
+
+
+def write_result(result: Result, registry: Registry | None = None) -> dict[str, Any]:
+    """The table of a result file. `multipliers`, `written_by` and `kinds` only inform."""
+    figures = {name: getattr(result, name) for name in _FIGURES}
+    # The headline figures are always a number or null, so that any program can read them.
+    unbounded = {k: repr(float(v)) for k, v in figures.items() if not math.isfinite(v or 0)}
+    return {
+        "format": FORMAT,
+        "status": result.status,
+        "message": result.message,
+        **{k: None if v is None or k in unbounded else float(v) for k, v in figures.items()},
+        "not_finite": unbounded,
+        "controller": None if result.controller is None else write_controller(result.controller),
+        "multipliers": [_describe(term) for term in result.multipliers],
+        "skipped": [{"block": s.block, "name": s.name, "reason": s.reason} for s in result.skipped],
+        "assumptions": list(result.assumptions),
+        "margins": {name: values.encode(float(size)) for name, size in result.margins.items()},
+        "written_by": f"iqcore {metadata.version('iqcore')}",
+        "kinds": _suppliers(result.problem, registry),
+        "problem": write_problem(result.problem),
+        "certificate": _write_certificate(result.certificate),
+        "witness": _write_witness(result.witness),
+    }
+
+
+def _suppliers(problem: Problem, registry: Registry | None) -> dict[str, str]:
+    used = {type(block) for block in problem.uncertainty}
+    plugins = (registry or Registry.installed()).plugins if used else ()
+    return {
+        kind.kind: f"{plugin.distribution} {plugin.version}".strip() or plugin.name
+        for plugin in plugins
+        for kind in plugin.kinds
+        if kind in used
+    }
+
+
+def _describe(term: Term) -> dict[str, Any]:
+    weight = values.encode(float(term.weight))
+    return {"block": term.block, "name": term.name, "version": term.version, "weight": weight}
+
+
+def _write_certificate(certificate: Certificate | None) -> dict[str, Any] | None:
+    if certificate is None:
+        return None
+    terms = [
+        _describe(term)
+        | {
+            "options": {name: values.encode(option) for name, option in term.options.items()},
+            "poles": [[pole.real, pole.imag] for pole in map(complex, term.poles)],
+            "scale": float(term.scale),
+            "parameters": {name: values.encode_matrix(m) for name, m in term.parameters.items()},
+            "region_gain": (
+                None if term.region_gain is None else values.encode_matrix(term.region_gain)
+            ),
+        }
+        for term in certificate.terms
+    ]
+    level = values.encode(certificate.level)
+    return {"level": level, "terms": terms, "P": values.encode_matrix(certificate.P)}
+
+
+def _write_witness(witness: Any) -> Any:
+    if witness is None:
+        return None
+    from iqcore._evidence.witness import witness_to_json
+
+    return witness_to_json(witness)
+
+
+def read_result(table: Mapping[str, Any], registry: Registry | None) -> Result:
+    require_format(table, FORMAT)
+    if "plant" in table and "status" not in table:
+        raise InputError("is a problem, not a result; solve it with --out RESULT first")
+    given = read_keys(table, "", _KEYS, ("format", "status", "problem"))
+    if given["status"] not in get_args(Status):
+        known = ", ".join(get_args(Status))
+        raise InputError(f"status: must be one of {known}, found {given['status']!r:.60}")
+    problem = _read_problem(given, registry)
+    controller = given.get("controller")
+    assumptions = read_list(given.get("assumptions", []), "assumptions")
+    margins = _read_mapping(given.get("margins", {}), "margins")
+    return Result(
+        status=given["status"],
+        message=read_text(given.get("message", ""), "message"),
+        problem=problem,
+        **_read_figures(given),
+        controller=None if controller is None else read_controller(controller, problem.plant, None),
+        certificate=_read_certificate(given["certificate"]) if "certificate" in given else None,
+        skipped=tuple(map(_read_skipped, read_list(given.get("skipped", []), "skipped"))),
+        margins={name: _read_float(size, f"margins.{name}") for name, size in margins.items()},
+        assumptions=tuple(read_text(text, "assumptions") for text in assumptions),
+        witness=_read_witness(given["witness"]) if "witness" in given else None,
+    )
+
+
+def _read_problem(given: Mapping[str, Any], registry: Registry | None) -> Problem:
+    for kind, supplier in _read_mapping(given.get("kinds", {}), "kinds").items():
+        if kind not in (registry or Registry.installed()).kinds:
+            raise InputError(
+                f"problem.uncertainty: the kind {kind!r:.60} needs the plugin {supplier!r:.60}, "
+                "which is not loaded"
+            )
+    table = _read_mapping(given["problem"], "problem")
+    with located("problem."):
+        return read_problem(table, None, registry)
+
+
+def _read_mapping(value: Any, field: str) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{field}: needs a table of keys and values, found {value!r:.60}")
+    return value
+
+
+def _read_float(data: Any, field: str) -> float:
+    value = values.decode(data, field)
+    return value if isinstance(value, float) else real_number(value, field)
+
+
+def _read_figures(given: Mapping[str, Any]) -> dict[str, Any]:
+    unbounded = read_keys(given.get("not_finite", {}), "not_finite", _FIGURES)
+    figures = {k: _read_float({"$float": v}, f"not_finite.{k}") for k, v in unbounded.items()}
+    return figures | {name: _read_float(given[name], name) for name in _FIGURES if name in given}
+
+
+def _read_block_key(value: Any, field: str) -> int | str:
+    return SATURATION if value == SATURATION else whole_number(value, field, at_least=0)
+
+
+def _read_skipped(table: Any) -> Skipped:
+    keys = ("block", "name", "reason")
+    given = read_keys(table, "skipped", keys, keys)
+    return Skipped(
+        _read_block_key(given["block"], "skipped.block"),
+        read_text(given["name"], "skipped.name"),
+        read_text(given["reason"], "skipped.reason"),
+    )
+
+
+def _read_certificate(table: Any) -> Certificate:
+    given = read_keys(table, "certificate", ("P", "terms", "level"), ("P", "terms"))
+    terms = read_list(given["terms"], "certificate.terms")
+    return Certificate(
+        P=values.decode_matrix(given["P"], "certificate.P"),
+        terms=tuple(_read_term(term, f"certificate.terms[{i}]") for i, term in enumerate(terms)),
+        level=_read_float(given["level"], "certificate.level") if "level" in given else None,
+    )
+
+
+def _read_term(table: Any, field: str) -> Term:
+    given = read_keys(table, field, (*_TERM_KEYS, "region_gain"), _TERM_KEYS)
+    with located(f"{field}."):
+        poles = values.decode_matrix(given["poles"], "poles")
+        if poles.size and poles.shape[1:] != (2,):
+            raise InputError("poles: needs a real and an imaginary part for each pole")
+        options, parameters = (_read_mapping(given[k], k) for k in ("options", "parameters"))
+        gain = given.get("region_gain")
+        return Term(
+            block=_read_block_key(given["block"], "block"),
+            name=read_text(given["name"], "name"),
+            version=read_text(given["version"], "version"),
+            weight=_read_float(given["weight"], "weight"),
+            options={k: values.decode(v, f"options.{k}") for k, v in options.items()},
+            poles=tuple(complex(*pole) for pole in poles.reshape(-1, 2)),
+            scale=_read_float(given["scale"], "scale"),
+            parameters={
+                k: values.decode_matrix(v, f"parameters.{k}") for k, v in parameters.items()
+            },
+            region_gain=None if gain is None else values.decode_matrix(gain, "region_gain"),
+        )
+
+
+def _read_witness(data: Any) -> Any:
+    from iqcore._evidence.witness import witness_from_json
+
+    return witness_from_json(data)

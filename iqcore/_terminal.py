@@ -1,0 +1,47 @@
+"""One line of progress on a terminal."""
+
+from __future__ import annotations
+
+import contextlib
+import shutil
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+
+_INTERVAL = 0.5
+
+
+@contextlib.contextmanager
+def status_line(*, enabled: bool = True) -> Iterator[Callable[[str], None]]:
+    """Show the elapsed time and the latest text on standard error, and erase them at the end.
+
+    Nothing is written to a pipe or a file, nor for work that is over at once.
+    """
+    stream, start, text = sys.stderr, time.monotonic(), "working"
+    over = threading.Event()
+
+    def show(latest: str) -> None:
+        nonlocal text
+        text = latest
+
+    def draw() -> None:
+        width = 0
+        while not over.wait(_INTERVAL):
+            line = f"{time.monotonic() - start:4.0f} s  {text}"
+            line = line[: shutil.get_terminal_size().columns - 1]
+            print(f"\r{line:{width}}", end="", file=stream, flush=True)
+            width = len(line)
+        if width:
+            print(f"\r{'':{width + 2}}\r", end="", file=stream, flush=True)
+
+    if not (enabled and stream is not None and stream.isatty()):
+        yield show
+        return
+    painter = threading.Thread(target=draw, daemon=True)
+    painter.start()
+    try:
+        yield show
+    finally:
+        over.set()
+        painter.join()
