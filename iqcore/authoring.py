@@ -7,11 +7,12 @@ from iqcore._linear.affine import (
     free,
     kron,
     nonnegative,
+    nonnegative_entries,
     positive_definite,
     skew,
     symmetric,
 )
-from iqcore._linear.arrays import Array, selectors
+from iqcore._linear.arrays import Array, real_array, selectors
 from iqcore._linear.bases import filter_basis, low_pass_bank
 from iqcore._linear.statespace import repeat, side_by_side, stack
 from iqcore._model.drawing import draw_gain
@@ -19,6 +20,7 @@ from iqcore._model.factorization import Factorization
 from iqcore._model.fields import COUNT, FLAG, NONNEGATIVE, NUMBER, RATES
 from iqcore._model.multiplier import Context
 from iqcore._model.operators import Nonlinearity, Operator, PiecewiseLinear, PureDelay, VaryingGain
+from iqcore._model.scalings import POLES, Poles, basis_poles
 from iqcore._model.uncertainty import Properties
 
 __all__ = [
@@ -26,6 +28,7 @@ __all__ = [
     "FLAG",
     "NONNEGATIVE",
     "NUMBER",
+    "POLES",
     "RATES",
     "Affine",
     "Array",
@@ -34,9 +37,11 @@ __all__ = [
     "Nonlinearity",
     "Operator",
     "PiecewiseLinear",
+    "Poles",
     "Properties",
     "PureDelay",
     "VaryingGain",
+    "basis_poles",
     "block_matrix",
     "diagonal_blocks",
     "draw_gain",
@@ -45,7 +50,9 @@ __all__ = [
     "kron",
     "low_pass_bank",
     "nonnegative",
+    "nonnegative_entries",
     "positive_definite",
+    "real_array",
     "repeat",
     "selectors",
     "side_by_side",

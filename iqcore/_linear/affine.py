@@ -165,6 +165,12 @@ def nonnegative(name: str, size: int = 1) -> Affine:
     return Unknown(name, _pattern(index, index, (size, size)), "entrywise").expression()
 
 
+def nonnegative_entries(name: str, pattern: Array) -> Affine:
+    """A matrix with a nonnegative weight wherever `pattern` is not zero, and zeros elsewhere."""
+    rows, columns = np.nonzero(pattern)
+    return Unknown(name, _pattern(rows, columns, pattern.shape), "entrywise").expression()
+
+
 def symmetric(name: str, size: int) -> Affine:
     """A symmetric matrix of parameters."""
     rows, columns = np.triu_indices(size)

@@ -97,6 +97,16 @@ class Uncertainty(ABC):
         centre = self.properties.centre
         return None if centre is None else StateSpace.static(centre)
 
+    @property
+    def mobility(self) -> float:
+        """How fast a member may move between the constant gains that `frozen` returns.
+
+        Unlike `properties`, this promises members. With infinity, every gain that jumps between
+        them is in the set. With a positive r, so is every gain that runs along straight lines in
+        their convex hull with ‖dΔ/dt‖ ≤ r. Zero, the default, promises nothing.
+        """
+        return 0.0
+
     def scaled(self, factor: float) -> Uncertainty:
         """This set with its size (bound, slope or delay) multiplied by `factor`, for margins."""
         raise InputError(f"uncertainty of kind {self.kind!r} does not say how it is scaled")

@@ -82,9 +82,15 @@ class SectorBounded(Uncertainty):
     def frozen(self, levels: Array) -> StateSpace:
         return StateSpace.static(np.diag(self._gains(levels)))
 
+    @property
+    def mobility(self) -> float:
+        return np.inf if self.time_varying else 0.0
+
     def scaled(self, factor: float) -> SectorBounded:
         """Both edges move away from the centre, which is zero if the sector holds zero."""
-        lower, upper = (self._centre + factor * (x - self._centre) for x in (self.lower, self.upper))
+        lower, upper = (
+            self._centre + factor * (x - self._centre) for x in (self.lower, self.upper)
+        )
         return attrs.evolve(self, lower=lower, upper=upper)
 
 
@@ -122,3 +128,8 @@ def iqcore_multipliers() -> list[Multiplier]:
 @hookimpl
 def iqcore_uncertainties() -> list[type[Uncertainty]]:
     return [SectorBounded]
+
+
+@hookimpl
+def iqcore_examples() -> list[Uncertainty]:
+    return [SectorBounded(2, -0.5, 2.0), SectorBounded(1, 0.5, 2.0, time_varying=True)]

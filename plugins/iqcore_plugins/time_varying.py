@@ -19,6 +19,7 @@ from iqcore.authoring import (
     Properties,
     block_matrix,
     draw_gain,
+    kron,
     nonnegative,
     positive_definite,
     skew,
@@ -57,6 +58,10 @@ class TimeVaryingScalar(Uncertainty):
 
     def frozen(self, levels: Array) -> StateSpace:
         return StateSpace.static(self.bound * np.clip(2 * levels[0] - 1, -1, 1) * np.eye(self.size))
+
+    @property
+    def mobility(self) -> float:
+        return np.inf
 
     def scaled(self, factor: float) -> TimeVaryingScalar:
         return attrs.evolve(self, bound=factor * self.bound)
@@ -97,8 +102,22 @@ class TimeVaryingFull(Uncertainty):
         U, singular, V = np.linalg.svd(levels.reshape(self.shape) - 0.5, full_matrices=False)
         return StateSpace.static(self.bound * (U * np.minimum(4 * singular, 1)) @ V)
 
+    @property
+    def mobility(self) -> float:
+        return np.inf
+
     def scaled(self, factor: float) -> TimeVaryingFull:
         return attrs.evolve(self, bound=factor * self.bound)
+
+
+def real_scalar_refusal(block: Uncertainty) -> str | None:
+    """Why a block is not p = δ q for a bounded real δ, or None if it is."""
+    known = block.properties
+    if not (known.linear and known.memoryless):
+        return "the block is not a linear memoryless gain"
+    if known.structure != "repeated" and block.shape != (1, 1):
+        return "the block is not one scalar repeated on every channel"
+    return "the block has no norm bound" if known.norm_bound is None else None
 
 
 def _is_repeated_gain(block: Uncertainty) -> bool:
@@ -110,8 +129,9 @@ def _is_repeated_gain(block: Uncertainty) -> bool:
 class TimeVarying(Multiplier):
     """∫₀ᵀ (b² qᵀXq - pᵀXp + 2 qᵀGp) dt ≥ 0 for a block whose norm is at most b.
 
-    X is a multiple of the identity and G is zero, unless the block is linear and repeated: then
-    X is any positive definite matrix, and if it is also a real gain, G is any skew matrix.
+    X is a multiple of the identity for a full block, and diagonal for a diagonal one. If the block
+    is linear and repeated, X is any positive definite matrix; if it is also a real gain, G is any
+    skew matrix. Otherwise G is zero.
     """
 
     name: ClassVar[str] = "time_varying"
@@ -130,6 +150,8 @@ class TimeVarying(Multiplier):
             X = positive_definite("scaling", rows)
             G = skew("skew", rows) if block.properties.memoryless else 0 * X
             middle = block_matrix([[b**2 * X, G], [G.T, -X]])
+        elif block.properties.structure != "full":
+            middle = kron(np.diag([b**2, -1]), nonnegative("scaling", rows))
         else:
             middle = nonnegative("scaling") * np.diag([b**2] * columns + [-1] * rows)
         return Factorization(np.eye(rows + columns), middle, hard=True)
@@ -139,7 +161,7 @@ class TimeVarying(Multiplier):
     ) -> Array:
         (rows, columns), b = block.shape, block.properties.norm_bound or 0.0
         X = parameters["scaling"]
-        if not _is_repeated_gain(block):
+        if block.properties.structure == "full":
             return X[0, 0] * np.diag(np.r_[np.full(columns, b * b), -np.ones(rows)])
         G = parameters.get("skew", 0 * X)
         return np.kron([[b * b, 0], [0, -1]], X) + np.kron([[0, 1], [-1, 0]], G)
@@ -153,3 +175,8 @@ def iqcore_multipliers() -> list[Multiplier]:
 @hookimpl
 def iqcore_uncertainties() -> list[type[Uncertainty]]:
     return [TimeVaryingScalar, TimeVaryingFull]
+
+
+@hookimpl
+def iqcore_examples() -> list[Uncertainty]:
+    return [TimeVaryingScalar(2, 0.5), TimeVaryingFull(2, 1, 2.0)]

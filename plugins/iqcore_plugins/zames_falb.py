@@ -150,3 +150,12 @@ def iqcore_multipliers() -> list[Multiplier]:
 @hookimpl
 def iqcore_uncertainties() -> list[type[Uncertainty]]:
     return [SlopeRestricted]
+
+
+@hookimpl
+def iqcore_examples() -> list[Uncertainty]:
+    return [
+        SlopeRestricted(1, 0.0, 2.0, odd=True),
+        SlopeRestricted(2, 0.5, 2.0),
+        SlopeRestricted(2, -0.5, 1.0, repeated=True),
+    ]

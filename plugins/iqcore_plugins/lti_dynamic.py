@@ -1,0 +1,174 @@
+"""Unmodelled linear dynamics, and their dynamic D scalings."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import attrs
+import numpy as np
+
+from iqcore import Multiplier, StateSpace, Uncertainty, hookimpl
+from iqcore.authoring import (
+    COUNT,
+    NONNEGATIVE,
+    POLES,
+    Affine,
+    Array,
+    Context,
+    Factorization,
+    Operator,
+    Poles,
+    Properties,
+    basis_poles,
+    diagonal_blocks,
+    filter_basis,
+    kron,
+    positive_definite,
+    repeat,
+    side_by_side,
+)
+
+_LARGEST_SCALING = 20
+_MOST_STATES = 120
+_DECADES = 10
+
+
+def _phase(level: float) -> StateSpace:
+    """(a - s)/(a + s), with a rising from zero (which gives -1) to infinity (which gives 1)."""
+    if not 0 < level < 1:
+        return StateSpace.static(1.0 if level >= 1 else -1.0)
+    a = 10 ** (_DECADES * (level - 0.5))
+    return StateSpace(-a, a, 2.0, -1.0)
+
+
+def _all_pass(rng: np.random.Generator, time_scale: float) -> StateSpace:
+    a, damping = 10 ** rng.uniform(-1, 1) / time_scale, 10 ** rng.uniform(-1, 0)
+    first = StateSpace(-a, a, 2.0, -1.0)
+    second = StateSpace([[-2 * damping * a, -a], [a, 0]], [[2 * damping * a], [0]], [[-2, 0]], 1.0)
+    return (StateSpace.static(1.0), first, first, second)[rng.integers(4)]
+
+
+@attrs.frozen
+class LtiDynamic(Uncertainty):
+    """A stable `rows` × `columns` linear time-invariant system of peak gain at most `bound`."""
+
+    kind: ClassVar[str] = "lti_dynamic"
+    rows: int = attrs.field(validator=COUNT)
+    columns: int = attrs.field(validator=COUNT)
+    bound: float = attrs.field(validator=NONNEGATIVE)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows, self.columns
+
+    @property
+    def properties(self) -> Properties:
+        return Properties(
+            linear=True,
+            time_invariant=True,
+            odd=True,
+            norm_bound=self.bound,
+            centre=np.zeros(self.shape),
+        )
+
+    def draw(self, rng: np.random.Generator, time_scale: float) -> Operator:
+        U, _, V = np.linalg.svd(rng.standard_normal(self.shape), full_matrices=False)
+        left, right = (side_by_side(*(_all_pass(rng, time_scale) for _ in m)) for m in (U, V.T))
+        inner = self.bound * min(rng.uniform(0, 4), 1) * U @ V
+        return left @ inner if rng.random() < 0.5 else inner @ right
+
+    @property
+    def freedom(self) -> int:
+        return 2 * (self.rows + self.columns) - 1
+
+    def frozen(self, levels: Array) -> StateSpace:
+        """A member of rank one, with a size and a phase on each channel, as a worst case has."""
+        u, v, phases = np.split(levels, [self.rows, self.rows + self.columns])
+        u, v = ((x - 0.5) / max(np.linalg.norm(x - 0.5), 0.1) for x in (u, v))
+        left = side_by_side(*map(_phase, phases[: self.rows]))
+        right = side_by_side(*map(_phase, [1.0, *phases[self.rows :]]))
+        return left @ (self.bound * np.outer(u, v)) @ right
+
+    def scaled(self, factor: float) -> LtiDynamic:
+        return attrs.evolve(self, bound=factor * self.bound)
+
+
+@attrs.frozen
+class DynamicScalings(Multiplier):
+    """∫₀ᵀ (b² |F q|² - |F p|²) dt ≥ 0 for a linear time-invariant block of gain at most b.
+
+    The stable filter F commutes with the block: it is a scalar for a full block, a diagonal
+    matrix for a diagonal one, and any matrix for a repeated one. F*F = ψ*Xψ with X ≥ 0, which
+    reaches every nonnegative scaling that has the poles of the basis ψ.
+
+    `poles` fixes the basis. By default it follows the loop's dynamics.
+    """
+
+    name: ClassVar[str] = "lti_dynamic"
+    poles: Poles = attrs.field(default=None, validator=POLES)
+
+    def refusal(self, block: Uncertainty) -> str | None:
+        known = block.properties
+        if not known.linear:
+            return "the block is not linear"
+        if not known.time_invariant:
+            return "the block varies with time"
+        return "the block has no norm bound" if known.norm_bound is None else None
+
+    def _basis(self, block: Uncertainty, context: Context) -> StateSpace:
+        width = 1 if block.properties.structure == "full" else block.shape[0]
+        budget = min(_LARGEST_SCALING // width - 1, _MOST_STATES // sum(block.shape))
+        return filter_basis(basis_poles(self.poles, context, budget))
+
+    def factorize(self, block: Uncertainty, context: Context) -> Factorization:
+        (rows, columns), known = block.shape, block.properties
+        psi, b = self._basis(block, context), known.norm_bound or 0.0
+        on_q: Affine
+        if known.structure == "full":
+            X = positive_definite("scaling", psi.shape[0])
+            on_q, on_p = kron(X, np.eye(columns)), kron(X, np.eye(rows))
+        elif known.structure == "repeated":
+            on_q = on_p = positive_definite("scaling", psi.shape[0] * rows)
+        else:
+            each = [
+                kron(positive_definite(f"scaling_{i}", psi.shape[0]), np.diag(unit))
+                for i, unit in enumerate(np.eye(rows))
+            ]
+            on_q = on_p = sum(each[1:], each[0])
+        middle = diagonal_blocks(b**2 * on_q, -on_p)
+        return Factorization(
+            side_by_side(repeat(psi, columns), repeat(psi, rows)), middle, hard=True
+        )
+
+    def formula(
+        self, block: Uncertainty, context: Context, parameters: Mapping[str, Array], omega: float
+    ) -> Array:
+        (rows, columns), known = block.shape, block.properties
+        psi, b = self._basis(block, context)(1j * omega), known.norm_bound or 0.0
+
+        def scaling(name: str, width: int = 1) -> Array:
+            wide = np.kron(psi, np.eye(width))
+            return wide.conj().T @ parameters[name] @ wide
+
+        if known.structure == "full":
+            return scaling("scaling") * np.diag([b * b] * columns + [-1] * rows)
+        if known.structure == "repeated":
+            return np.kron(np.diag([b * b, -1]), scaling("scaling", rows))
+        D = np.diag([scaling(f"scaling_{i}").item() for i in range(rows)])
+        return np.kron(np.diag([b * b, -1]), D)
+
+
+@hookimpl
+def iqcore_multipliers() -> list[Multiplier]:
+    return [DynamicScalings()]
+
+
+@hookimpl
+def iqcore_uncertainties() -> list[type[Uncertainty]]:
+    return [LtiDynamic]
+
+
+@hookimpl
+def iqcore_examples() -> list[Uncertainty]:
+    return [LtiDynamic(1, 1, 2.0), LtiDynamic(1, 2, 0.5)]

@@ -1,0 +1,156 @@
+"""Real parameters that vary at a bounded rate, and the swapping-lemma multiplier."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import attrs
+import numpy as np
+
+from iqcore import Multiplier, StateSpace, Uncertainty, hookimpl
+from iqcore.authoring import (
+    COUNT,
+    NONNEGATIVE,
+    POLES,
+    Affine,
+    Array,
+    Context,
+    Factorization,
+    Operator,
+    Poles,
+    Properties,
+    VaryingGain,
+    basis_poles,
+    filter_basis,
+    positive_definite,
+    repeat,
+    selectors,
+    side_by_side,
+    skew,
+    symmetric,
+)
+from iqcore_plugins.time_varying import TimeVaryingScalar, real_scalar_refusal
+
+_MOST_STATES = 5
+
+
+@attrs.frozen
+class RateBoundedScalar(Uncertainty):
+    """p = δ(t) q with |δ| ≤ `bound` and |dδ/dt| ≤ `rate`, repeated on `size` channels."""
+
+    kind: ClassVar[str] = "rate_bounded_scalar"
+    size: int = attrs.field(validator=COUNT)
+    bound: float = attrs.field(validator=NONNEGATIVE)
+    rate: float = attrs.field(validator=NONNEGATIVE)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.size
+
+    @property
+    def properties(self) -> Properties:
+        varying = TimeVaryingScalar(self.size, self.bound).properties
+        return attrs.evolve(varying, rate=self.rate, time_invariant=self.rate == 0)
+
+    def draw(self, rng: np.random.Generator, time_scale: float) -> Operator:
+        """A periodic wave that ramps at the full rate, and rests where it meets the bound."""
+        if self.rate == 0 or self.bound == 0:
+            return self.frozen(rng.uniform(-1, 2, 1))
+        half_period = time_scale * 10 ** rng.uniform(-0.7, 1)
+        swing = min(self.rate * half_period, 2 * self.bound)
+        middle = (self.bound - swing / 2) * np.clip(rng.uniform(-3, 3), -1, 1)
+        start, turn = middle + rng.choice([-1, 1]) * np.array([swing, -swing]) / 2
+        ramp = (1 + 1e-9) * swing / self.rate  # so that rounding never exceeds the rate
+        rest = max(half_period - ramp, 1e-3 * ramp)
+        values = np.clip([start, turn, turn, start, start], -self.bound, self.bound)
+        times = np.cumsum([0, ramp, rest, ramp, rest])
+        return VaryingGain(times, values[:, None, None] * np.eye(self.size), periodic=True)
+
+    @property
+    def freedom(self) -> int:
+        return 1
+
+    def frozen(self, levels: Array) -> StateSpace:
+        return TimeVaryingScalar(self.size, self.bound).frozen(levels)
+
+    @property
+    def mobility(self) -> float:
+        return self.rate
+
+    def scaled(self, factor: float) -> RateBoundedScalar:
+        """δ is multiplied by the factor, and so are both its bound and its rate."""
+        return attrs.evolve(self, bound=factor * self.bound, rate=factor * self.rate)
+
+
+def _real_gain(name: str, x: Array, y: Array, bound: float) -> Affine:
+    """A form that is nonnegative whenever y = δ x for a real δ with |δ| ≤ bound."""
+    X, G = positive_definite(f"{name}_scaling", len(x)), skew(f"{name}_skew", len(x))
+    return bound**2 * (x.T @ X @ x) - y.T @ X @ y + x.T @ G @ y + y.T @ G.T @ x
+
+
+@attrs.frozen
+class Swapping(Multiplier):
+    """∫₀ᵀ zᵀMz dt ≥ 0 with z = (ψq, ψp), for every M that the swapping lemma supports.
+
+    Let x and y be the states of the basis ψ = (A, B, ·, ·) under q and under p. The lemma says
+    that δx = y + r η, where dη/dt = Aη + v and v = x (dδ/dt)/r for the rate bound r. So
+    (p, y + r η) is δ times (q, x), and v is a real multiple of x: each pair has its static D and
+    G scalings. The loop knows neither η nor v, so they are eliminated: zᵀMz has to exceed both
+    forms, plus the derivative of a storage in (x, y, η) that is not negative, whatever v is.
+
+    `poles` fixes the basis. By default it follows the loop's dynamics.
+    """
+
+    name: ClassVar[str] = "rate_bounded"
+    poles: Poles = attrs.field(default=None, validator=POLES)
+
+    def refusal(self, block: Uncertainty) -> str | None:
+        if reason := real_scalar_refusal(block):
+            return reason
+        if block.properties.time_invariant:
+            return "the block is constant, so there is nothing to swap"
+        return "the block has no rate bound" if block.properties.rate is None else None
+
+    def _basis(self, block: Uncertainty, context: Context) -> StateSpace:
+        size = block.shape[0]
+        return repeat(filter_basis(basis_poles(self.poles, context, _MOST_STATES // size)), size)
+
+    def factorize(self, block: Uncertainty, context: Context) -> Factorization:
+        psi, size, known = self._basis(block, context), block.shape[0], block.properties
+        n, b, r = psi.order, known.norm_bound or 0.0, known.rate or 0.0
+        q, x, p, y, eta, v = selectors(size, n, size, n, n, n)
+        z, states = np.vstack([q, x, p, y]), np.vstack([x, y, eta])
+        rates = np.vstack([psi.A @ x + psi.B @ q, psi.A @ y + psi.B @ p, psi.A @ eta + v])
+        supply = _real_gain("value", np.vstack([q, x]), np.vstack([p, y + r * eta]), b)
+        if not n:
+            return Factorization(z, supply, hard=True)
+        M, W = symmetric("middle", len(z)), positive_definite("storage", len(states))
+        supply = supply + _real_gain("rate", x, v, 1) + states.T @ W @ rates + rates.T @ W @ states
+        return Factorization(
+            side_by_side(psi, psi), M, hard=True, constraints=[z.T @ M @ z - supply]
+        )
+
+    def formula(
+        self, block: Uncertainty, context: Context, parameters: Mapping[str, Array], omega: float
+    ) -> Array:
+        if "middle" not in parameters:
+            X, G = parameters["value_scaling"], parameters["value_skew"]
+            return np.block([[(block.properties.norm_bound or 0.0) ** 2 * X, G], [G.T, -X]])
+        outer = np.kron(np.eye(2), self._basis(block, context)(1j * omega))
+        return outer.conj().T @ parameters["middle"] @ outer
+
+
+@hookimpl
+def iqcore_multipliers() -> list[Multiplier]:
+    return [Swapping()]
+
+
+@hookimpl
+def iqcore_uncertainties() -> list[type[Uncertainty]]:
+    return [RateBoundedScalar]
+
+
+@hookimpl
+def iqcore_examples() -> list[Uncertainty]:
+    return [RateBoundedScalar(1, 2.0, 0.5), RateBoundedScalar(2, 0.5, 1.0)]
