@@ -8,7 +8,7 @@ from typing import Any, final
 import attrs
 import numpy as np
 
-from iqcore._errors import InputError
+from iqcore._errors import FactorizationError, InputError
 from iqcore._linear.affine import (
     Affine,
     Unknown,
@@ -17,12 +17,15 @@ from iqcore._linear.affine import (
     evaluate,
     unknowns_of,
 )
-from iqcore._linear.arrays import Array, largest, real_array
+from iqcore._linear.arrays import EPS, Array, largest, real_array, real_number, selectors
+from iqcore._linear.convert import as_statespace
+from iqcore._linear.spectral import PADDING, is_positive, j_spectral_factor
 from iqcore._linear.statespace import StateSpace
+from iqcore._model.uncertainty import Uncertainty
 
 
 def _filter(value: Any) -> StateSpace:
-    return value if isinstance(value, StateSpace) else StateSpace.static(value)
+    return as_statespace(value, "filter")
 
 
 def _constraints(values: Iterable[Any]) -> tuple[Affine, ...]:
@@ -73,9 +76,128 @@ class Factorization:
     reads_derivative: bool = attrs.field(default=False, kw_only=True)
     levels: Array | None = attrs.field(default=None, converter=_levels, kw_only=True)
 
-    def middle_at(self, parameters: Mapping[str, Any]) -> Array:
+    def middle_at(self, parameters: Mapping[str, Any] | None = None) -> Array:
         """M(θ), given each named parameter as a matrix."""
-        return evaluate(self.middle, {x: coordinates(x, parameters) for x in parameters_of(self)})
+        return evaluate(self.middle, _values(self, parameters))
+
+    def at(self, parameters: Mapping[str, Any] | None = None) -> Factorization:
+        """The one constraint that these parameters pick. They must be admissible."""
+        values = _values(self, parameters)
+        for condition in conditions_of(self):
+            levels = np.linalg.eigvalsh(evaluate(condition, values))
+            if levels[0] < -1e-12 * largest(levels):
+                names = ", ".join(repr(x.name) for x in unknowns_of(condition))
+                raise InputError(
+                    f"parameters: are not admissible; a matrix that must be positive semidefinite "
+                    f"has the eigenvalue {levels[0]:.3g} (it depends on {names or 'none of them'})"
+                )
+        cost = None if self.terminal_cost is None else evaluate(self.terminal_cost, values)
+        middle = evaluate(self.middle, values)
+        return attrs.evolve(self, middle=middle, constraints=(), terminal_cost=cost)
+
+    def j_spectral(
+        self,
+        block: Uncertainty,
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        alpha: float = 1.0,
+        epsilon: float = PADDING,
+    ) -> Factorization:
+        """The same multiplier with the middle diag(I, -I), and a filter with a stable inverse.
+
+        It is marked hard only where that follows, as it does if Π₁₁ > 0 and Π₂₂ < 0. Otherwise
+        it has a terminal cost if this factorization is hard or has one.
+
+        Parameters
+        ----------
+        block, parameters
+            The block that this factorization was made for, and admissible parameters.
+        alpha
+            If dq/dt is read, the filter is invertible from (v, p), where v = dq/dt + alpha q.
+        epsilon
+            Where Π(∞) is singular, this share of the size of Π is added on its null space.
+            Raising a multiplier keeps it valid.
+
+        Raises
+        ------
+        FactorizationError
+            If there is no such factor, or the constraint is regional.
+        """
+        fixed, (rows, columns) = _fixed(self, block, parameters, "J-spectral"), block.shape
+        system, M, inputs = fixed.filter, fixed.middle_at(), np.eye(rows + columns)
+        if self.reads_derivative:
+            system, inputs = _behind_lag(system, block.shape, real_number(alpha, "alpha", above=0))
+        factor = j_spectral_factor(system, M, real_number(epsilon, "epsilon", at_least=0))
+        Psi, J = factor.filter, factor.signature
+        # The two integrals over [0, T] differ by ψ(T)ᵀ X ψ(T).
+        cost = -factor.riccati if self.hard or fixed.terminal_cost is not None else None
+        if cost is not None and fixed.terminal_cost is not None:
+            own = slice(system.order - self.filter.order, None)
+            cost[own, own] += evaluate(fixed.terminal_cost, {})
+        hard = (cost is not None and bool((np.linalg.eigvalsh(cost) <= 0).all())) or (
+            is_positive(Psi[:, :columns], J) and is_positive(Psi[:, columns:], -J)
+        )
+        cost = None if hard else cost
+        return attrs.evolve(fixed, filter=Psi @ inputs, middle=J, hard=hard, terminal_cost=cost)
+
+    def triangular(
+        self, block: Uncertainty, parameters: Mapping[str, Any] | None = None, *, gain: float = 1.0
+    ) -> Factorization:
+        """The form (‖z₁‖² - ‖z₂‖²) / gain with z₂ = p, which is never below this multiplier.
+
+        Where zᵀMz = 2 pᵀy, it has z₁ = p + gain·y, and exceeds zᵀMz by gain·‖y‖². Of any terms
+        without p, the positive ones become further rows of z₁ and the negative ones are dropped.
+        So it is hard, or has a terminal cost, just as this factorization does.
+
+        Raises
+        ------
+        FactorizationError
+            If the constraint is regional.
+        """
+        fixed, (rows, columns) = _fixed(self, block, parameters, "triangular"), block.shape
+        a, system, n = real_number(gain, "gain", above=0), fixed.filter, fixed.filter.order
+        outputs = np.hstack([system.C, system.D])
+        form = outputs.T @ fixed.middle_at() @ outputs
+        p = np.eye(rows, len(form), n + columns)
+        others = np.eye(len(form)) - p.T @ p
+        y = p @ form @ (others + p.T @ p / 2)
+        levels, vectors = np.linalg.eigh(others @ form @ others)
+        kept = levels > len(form) * EPS * largest(form)
+        z = np.vstack([p + a * y, (vectors[:, kept] * np.sqrt(a * levels[kept])).T, p])
+        signs = np.r_[np.ones(len(z) - rows), -np.ones(rows)]
+        Psi = StateSpace(system.A, system.B, z[:, :n], z[:, n:])
+        return attrs.evolve(fixed, filter=Psi, middle=np.diag(signs) / a)
+
+
+def _values(f: Factorization, parameters: Mapping[str, Any] | None) -> dict[Unknown, Array]:
+    return {x: coordinates(x, parameters or {}) for x in parameters_of(f)}
+
+
+def _fixed(
+    f: Factorization, block: Uncertainty, parameters: Mapping[str, Any] | None, form: str
+) -> Factorization:
+    if not isinstance(block, Uncertainty):
+        raise InputError(f"block: needs an Uncertainty, found {type(block).__name__}")
+    if fault := structural_fault(f, block.shape):
+        raise InputError(f"factorization: {fault}")
+    if f.levels is not None:
+        raise FactorizationError(
+            f"a regional constraint has no {form} form: it must be linear in r"
+        )
+    return f.at(parameters)
+
+
+def _behind_lag(
+    system: StateSpace, shape: tuple[int, int], alpha: float
+) -> tuple[StateSpace, Array]:
+    """A filter on (q, p, dq/dt) as one on (v, p), and the matrix that gives (v, p) from those."""
+    rows, columns = shape
+    state, v, p = selectors(columns, columns, rows)
+    rate = v - alpha * state
+    out = np.vstack([state, p, rate])
+    lag = StateSpace(rate[:, :columns], rate[:, columns:], out[:, :columns], out[:, columns:])
+    q, p, derivative = selectors(columns, rows, columns)
+    return system @ lag, np.vstack([derivative + alpha * q, p])
 
 
 def _expressions(f: Factorization) -> dict[str, Affine]:

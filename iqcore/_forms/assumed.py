@@ -1,0 +1,189 @@
+"""A single multiplier that is taken on the user's word."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, final
+
+import attrs
+import numpy as np
+
+from iqcore._errors import FactorizationError, InputError
+from iqcore._forms.factor import filter_and_middle
+from iqcore._linear.arrays import SAME_ARRAY, Array, real_array, real_matrix
+from iqcore._linear.convert import as_statespace
+from iqcore._linear.spectral import is_positive, j_spectral_factor, stable_split
+from iqcore._linear.statespace import StateSpace
+from iqcore._model.factorization import Factorization
+from iqcore._model.fields import FLAG
+from iqcore._model.multiplier import Context, Multiplier
+from iqcore._model.saturation import Saturation
+from iqcore._model.uncertainty import Properties, Uncertainty, fields_of
+
+Scope = Uncertainty | Saturation | Properties
+_STRUCTURES = ("full", "diagonal", "repeated")
+
+
+@final
+@attrs.frozen(kw_only=True, unsafe_hash=False)
+class AssumedMultiplier(Multiplier):
+    """One constraint that you vouch for. The analysis chooses its weight.
+
+    Make one with `from_matrix`, `from_filter` or `from_rational`. Nothing proves it, and a wrong
+    one gives a false certificate: run `iqcore.testing.check_multiplier` on it. It is never rebuilt
+    from a file, so `verify` of a saved result needs the object again.
+
+    Each constructor takes `holds_for`, which is a block (or a `Saturation`), or the `Properties`
+    that a square block must have. The multiplier refuses any other. Your word also covers every
+    operator between the block's centre and a member.
+
+    Attributes
+    ----------
+    A, B, C, D, middle, hard, reads_derivative
+        The filter and the rest of its `Factorization`.
+    scope
+        `holds_for` as plain data.
+    """
+
+    A: Array = attrs.field(eq=SAME_ARRAY, repr=False)
+    B: Array = attrs.field(eq=SAME_ARRAY, repr=False)
+    C: Array = attrs.field(eq=SAME_ARRAY, repr=False)
+    D: Array = attrs.field(eq=SAME_ARRAY, repr=False)
+    middle: Array = attrs.field(eq=SAME_ARRAY, repr=False)
+    hard: bool = attrs.field(validator=FLAG)
+    reads_derivative: bool = attrs.field(validator=FLAG)
+    scope: Mapping[str, Any]
+    name: str = attrs.field(default="assumed")
+
+    def __attrs_post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name:
+            raise InputError(f"name: needs a text that is not empty, found {self.name!r:.60}")
+
+    @classmethod
+    def from_matrix(
+        cls, matrix: Any, *, holds_for: Scope, hard: bool, name: str = "assumed"
+    ) -> AssumedMultiplier:
+        """∫ (q, p)ᵀ matrix (q, p) dt ≥ 0, over every horizon if `hard`."""
+        size = real_matrix(matrix, "matrix").shape[1]
+        Psi, M = filter_and_middle(np.eye(size), matrix, "matrix", "matrix")
+        _shape_for(holds_for, size, False, "matrix")
+        return cls.from_filter(Psi, M, holds_for=holds_for, hard=hard, name=name)
+
+    @classmethod
+    def from_filter(
+        cls,
+        filter: Any,
+        middle: Any,
+        *,
+        holds_for: Scope,
+        hard: bool,
+        reads_derivative: bool = False,
+        name: str = "assumed",
+    ) -> AssumedMultiplier:
+        """∫ zᵀ middle z dt ≥ 0 for z = filter(q, p), over every horizon if `hard`.
+
+        With `reads_derivative`, the filter's input is (q, p, dq/dt).
+        """
+        Psi, M = filter_and_middle(filter, middle, "filter", "middle")
+        shape = _shape_for(holds_for, Psi.shape[1], bool(reads_derivative), "filter")
+        scope = _stated(holds_for) | {"shape": list(shape)}
+        return cls(
+            A=Psi.A, B=Psi.B, C=Psi.C, D=Psi.D, middle=M,
+            hard=hard, reads_derivative=reads_derivative, scope=scope, name=name,
+        )  # fmt: skip
+
+    @classmethod
+    def from_rational(
+        cls, pi: Any, *, holds_for: Scope, hard: bool, name: str = "assumed"
+    ) -> AssumedMultiplier:
+        """∫ (q, p)ᴴ Π(jω) (q, p) dω ≥ 0, for a proper Π(s) with no pole on the imaginary axis.
+
+        Π alone says nothing about finite horizons. With `hard`, the library takes the J-spectral
+        factor, which is hard if Π₁₁ > 0 and Π₂₂ < 0 at every frequency, and raises
+        `FactorizationError` if that fails. Without it, any para-Hermitian Π will do.
+        """
+        Psi, M = stable_split(as_statespace(pi, "pi"))
+        columns = _shape_for(holds_for, Psi.shape[1], False, "pi")[1]
+        if hard is True:
+            if not (is_positive(Psi[:, :columns], M) and is_positive(Psi[:, columns:], -M)):
+                raise FactorizationError(
+                    "pi: a hard factor needs Π₁₁ > 0 and Π₂₂ < 0 at every frequency, infinity "
+                    "included; add a multiple of diag(b², -1) for a norm bound b, give a hard "
+                    "factorization to from_filter, or pass hard=False"
+                )
+            factor = j_spectral_factor(Psi, M)
+            Psi, M = factor.filter, factor.signature
+        return cls.from_filter(Psi, M, holds_for=holds_for, hard=hard, name=name)
+
+    def refusal(self, block: Uncertainty) -> str | None:
+        """How the block differs from what the multiplier was assumed for."""
+        if list(block.shape) != list(self.scope["shape"]):
+            return f"it was assumed for a block of shape {tuple(self.scope['shape'])}"
+        if "block" in self.scope:
+            same = _stated(block)["block"] == self.scope["block"]
+            return None if same else f"it was assumed only for {self.scope['block']}"
+        for name, needed in self.scope["properties"].items():
+            if not _implies(name, getattr(block.properties, name), needed):
+                return f"it was assumed for blocks with {name} = {needed}"
+        return None
+
+    def factorize(self, block: Uncertainty, context: Context) -> Factorization:
+        """The same data for every block and context."""
+        Psi = StateSpace(self.A, self.B, self.C, self.D)
+        return Factorization(
+            Psi, self.middle, hard=self.hard, reads_derivative=self.reads_derivative
+        )
+
+
+def _shape_for(scope: Scope, inputs: int, derivative: bool, field: str) -> tuple[int, int]:
+    """The shape of the blocks in scope, which must suit a filter with this many inputs."""
+    if not isinstance(scope, Scope):
+        raise InputError(
+            "holds_for: needs the block, the Saturation or the Properties that the constraint "
+            f"holds for, found {type(scope).__name__}"
+        )
+    block = scope.dead_zone() if isinstance(scope, Saturation) else scope
+    side = max(inputs // (2 + derivative), 1)
+    rows, columns = block.shape if isinstance(block, Uncertainty) else (side, side)
+    if inputs != (needed := rows + columns * (1 + derivative)):
+        raise InputError(
+            f"{field}: acts on {inputs} signals, and a {rows}×{columns} block has {needed}"
+        )
+    return rows, columns
+
+
+def _stated(scope: Scope) -> dict[str, Any]:
+    if isinstance(scope, Properties):
+        defaults = _plain(Properties())
+        claimed = {k: v for k, v in _plain(scope).items() if v != defaults[k]}
+        if not claimed:
+            raise InputError("holds_for: these Properties claim nothing, so any block would pass")
+        return {"properties": claimed}
+    block = scope.dead_zone() if isinstance(scope, Saturation) else scope
+    # A class without attrs fields can only be told from another instance by what it claims.
+    return {"block": {"kind": block.kind} | (_plain(fields_of(block)) or _plain(block.properties))}
+
+
+def _plain(value: Any) -> Any:
+    if attrs.has(type(value)):
+        value = fields_of(value)
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def _implies(name: str, found: Any, needed: Any) -> bool:
+    """Whether a block's property is at least as strong as the one that is needed."""
+    if found is None:
+        return False
+    if name == "structure":
+        return _STRUCTURES.index(found) >= _STRUCTURES.index(needed)
+    if name in ("sector", "slope"):
+        return bool(needed[0] <= found[0] and found[1] <= needed[1])
+    if name in ("norm_bound", "rate", "max_delay"):
+        return bool(found <= needed)
+    if name == "dead_band":
+        return bool((found >= real_array(needed, "holds_for.dead_band")).all())
+    return bool(_plain(found) == needed)
