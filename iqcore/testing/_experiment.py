@@ -1,0 +1,229 @@
+"""Drive an operator and a filter with many inputs at once, and measure the constraint."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import attrs
+import numpy as np
+
+from iqcore._errors import InputError
+from iqcore._linear.arrays import Array, adjoint
+from iqcore._linear.response import Response
+from iqcore._linear.statespace import StateSpace
+from iqcore._model.factorization import Factorization
+from iqcore._model.operators import Nonlinearity, Operator, PureDelay, VaryingGain
+from iqcore._model.uncertainty import centre_of
+from iqcore.testing._family import Family
+from iqcore.testing._integrate import Integrator, gauss, quadratic_fit, run, snapped
+from iqcore.testing._signals import corners, weights
+
+Claim = Literal["hard", "terminal_cost", "soft"]
+TOLERANCE = 1e-7
+_NODES_ON_A_CURVE = 32
+_TIME_CONSTANTS_TO_REST = 30
+
+
+def claims_of(f: Factorization) -> list[Claim]:
+    """What the factorization says about its integral. Each of the others implies the soft one."""
+    terminal: list[Claim] = [] if f.terminal_cost is None else ["terminal_cost"]
+    return ["hard" if f.hard else "soft", *terminal]
+
+
+@attrs.frozen(eq=False)
+class Trace:
+    """Each array has the axes (step or horizon, signal, ...).
+
+    Attributes
+    ----------
+    samples, states
+        Weighted samples of z on each step, and ψ at its end.
+    products
+        ∫ z zᵀ dt up to each horizon.
+    ceilings
+        The norm that each entry of z could have up to each horizon, were nothing to cancel.
+    """
+
+    samples: Array
+    states: Array
+    products: Array
+    ceilings: Array
+
+
+class Experiment:
+    """One operator, moved `share` of the way out from the centre, and one timing of the input.
+
+    Steps end wherever the input or the operator bends or jumps, so that q and p are polynomials
+    on each and the integrals are exact. The exception is a ramp through a nonlinearity, where p
+    is fitted; `pieces` then cuts each step into as many.
+    """
+
+    def __init__(
+        self,
+        family: Family,
+        operator: Operator,
+        share: float,
+        claim: Claim,
+        durations: Array,
+        hold: bool,
+        pieces: int = 1,
+    ) -> None:
+        if hold and family.factorization.reads_derivative:
+            raise InputError("signal: must not jump, since the filter reads its derivative")
+        self.family, self.operator, self.share, self.claim = family, operator, share, claim
+        self.durations, self.hold = durations, hold
+        self.exact = hold or not isinstance(operator, Nonlinearity)
+        self._centre = centre_of(family.block)
+        self._integrator = self._integrator_for(operator)
+        self.times = self._grid(pieces)
+        self._lengths = snapped(np.diff(self.times))
+        self._nodes = 3 if self.exact else _NODES_ON_A_CURVE
+        instants = self.times[:-1, None] + np.diff(self.times)[:, None] * gauss(self._nodes)[0]
+        self._weights = weights(durations, hold, instants)
+        if isinstance(operator, PureDelay):
+            self._delayed = weights(durations, hold, instants - operator.delay)
+        elif isinstance(operator, VaryingGain):
+            self._gains = operator(instants).swapaxes(2, 3)
+        self._Phi, self._E = self._integrator.matrices(self._lengths)
+
+    def _integrator_for(self, operator: Operator) -> Integrator:
+        """An operator's states join the filter's, ahead of them; its feedthrough stays in p."""
+        if not isinstance(operator, StateSpace) or not operator.order:
+            return self.family.integrator
+        Psi, (rows, columns) = self.family.factorization.filter, operator.shape
+        inputs = Psi.shape[1]
+        C = np.eye(inputs, rows, -columns) @ operator.C * self.share
+        B = operator.B @ np.eye(columns, inputs)
+        return Integrator(Psi @ StateSpace(operator.A, B, C, np.eye(inputs)))
+
+    def _grid(self, pieces: int) -> Array:
+        bends, operator = corners(self.durations), self.operator
+        soft = self.claim == "soft"
+        if isinstance(operator, PureDelay):
+            bends = np.concatenate([bends, bends + operator.delay])
+        end = bends[-1] if soft else bends[len(self.durations)]
+        if isinstance(operator, VaryingGain):
+            bends = np.concatenate([bends, switching_times(operator, end)])
+        times = np.unique(np.append(bends[bends < end], end))
+        times = times[np.append(True, np.diff(times) > 1e-13 * times[1:])]
+        if pieces > 1:
+            times = np.append(np.linspace(times[:-1], times[1:], pieces, False).T, end)
+        poles = self._integrator.system.poles() if soft else ()
+        if len(poles):
+            rest = max(_TIME_CONSTANTS_TO_REST / -np.real(poles).max(), 1e-3 * end)
+            times = np.append(times, end + 2 ** np.ceil(np.log2(rest)))
+        return times
+
+    def _output(self, values: Array, q: Array) -> Array:
+        """p at the nodes, with the axes (signal, step, node, channel)."""
+        operator = self.operator
+        if isinstance(operator, Nonlinearity):
+            p = np.asarray(operator.function(q), dtype=float)
+        elif isinstance(operator, VaryingGain):
+            p = np.einsum("bsnq,snqp->bsnp", q, self._gains)
+        elif isinstance(operator, PureDelay):
+            p = _sampled(self._delayed, values)
+        else:
+            p = q @ operator.D.T
+        return p if self.share == 1 else self.share * p + (1 - self.share) * q @ self._centre.T
+
+    def _inputs(self, values: Array) -> Array:
+        """The filter's input as c₀ + c₁τ + c₂τ²: (step, signal, coefficient, channel)."""
+        f, fit = self.family.factorization, quadratic_fit(self._nodes)
+        sampled = _sampled(self._weights, values)
+        both = np.concatenate([sampled, self._output(values, sampled)], axis=3)
+        parts = [np.tensordot(fit, both, (1, 2)).transpose(2, 1, 0, 3)]
+        q, p = np.split(parts[0], [values.shape[2]], axis=3)
+        first = np.eye(3, 1)
+        if f.reads_derivative:
+            parts.append(first * q[:, :, 1:2] / self._lengths[:, None, None, None])
+        if f.levels is not None:  # r enters as -2 λ p r, so this is the r that does most harm
+            mean = p[:, :, :1] + p[:, :, 1:2] / 2 + p[:, :, 2:] / 3
+            parts.append(first * f.levels * np.sign(mean))
+        return np.concatenate(parts, axis=3)
+
+    def samples(self, values: Array) -> tuple[Array, Array, Array]:
+        """The samples of z, ψ and the filter's input, for `values` as (signal, row, channel)."""
+        inputs = self._inputs(values)
+        states, z = run(self._Phi, self._E, inputs.reshape(*inputs.shape[:2], -1))
+        return z, states[:, :, states.shape[2] - self.family.factorization.filter.order :], inputs
+
+    def trace(self, values: Array) -> Trace:
+        z, states, inputs = self.samples(values)
+        products = z.swapaxes(2, 3) @ z
+        energies = np.abs(inputs).sum(axis=2) ** 2 * self._lengths[:, None, None]
+        if self.claim == "soft":
+            products, energies, states = products.sum(0)[None], energies.sum(0)[None], states[-1:]
+        else:
+            for k in range(1, len(products)):
+                products[k] += products[k - 1]
+            energies = energies.cumsum(axis=0)
+        own = np.sqrt(np.einsum("sbii->sbi", products))
+        return Trace(z, states, products, own + np.sqrt(energies) @ self.family.gains.T)
+
+    def integrals(self, trace: Trace, thetas: Array) -> tuple[Array, Array, Array]:
+        """The claimed quantity, the size of its terms, and that size were nothing to cancel.
+
+        Each has the axes (horizon, signal, θ).
+        """
+        M = np.tensordot(thetas, self.family.middle, 1)
+        value = _paired(trace.products, M)
+        size = _form(np.sqrt(np.einsum("sbii->sbi", trace.products)), np.abs(M))
+        ceiling = _form(trace.ceilings, np.abs(M))
+        if self.claim == "terminal_cost" and trace.states.shape[2]:
+            Z = np.tensordot(thetas, self.family.cost, 1)
+            extra = _form(np.abs(trace.states), np.abs(Z))
+            return value + _form(trace.states, Z), size + extra, ceiling + extra
+        return value, size, ceiling
+
+    def slopes(self, trace: Trace, horizon: int, signal: int) -> Array:
+        """The claimed quantity is θ times this vector."""
+        values, state = (
+            np.tensordot(self.family.middle, trace.products[horizon, signal]),
+            trace.states,
+        )
+        if self.claim == "terminal_cost":
+            return values + self.family.cost @ state[horizon, signal] @ state[horizon, signal]
+        return values
+
+
+def _sampled(shares: Array, values: Array) -> Array:
+    flat = shares.reshape(-1, shares.shape[2]) @ values
+    return flat.reshape(len(values), *shares.shape[:2], values.shape[2])
+
+
+def _paired(products: Array, matrices: Array) -> Array:
+    flat = products.reshape(-1, matrices[0].size) @ matrices.reshape(len(matrices), -1).T
+    return flat.reshape(*products.shape[:2], len(matrices))
+
+
+def _form(vectors: Array, matrices: Array) -> Array:
+    return _paired(np.einsum("sbi,sbj->sbij", vectors, vectors), matrices)
+
+
+def switching_times(gain: VaryingGain, end: float) -> Array:
+    """The gain's instants, repeated up to `end` if it is periodic."""
+    laps = np.arange(np.ceil(end / gain.times[-1]) if gain.periodic else 1)
+    return np.append(0, laps[:, None] * gain.times[-1] + gain.times[1:])
+
+
+def steady_outputs(
+    family: Family, operator: StateSpace | PureDelay, share: float, omegas: Array
+) -> tuple[Array, Array]:
+    """At each frequency, the matrix from q to z with r = 0, and its size were nothing to cancel."""
+    f, (rows, columns) = family.factorization, family.block.shape
+    s, eye = 1j * omegas[:, None, None], np.eye(columns)
+    if isinstance(operator, PureDelay):
+        gain = np.exp(-s * operator.delay) * eye
+    else:
+        gain = Response(operator)(omegas)
+    parts = [eye + 0 * s, share * gain + (1 - share) * centre_of(family.block)]
+    parts += [s * eye] * f.reads_derivative
+    parts += [np.zeros((len(omegas), rows, columns))] * (f.levels is not None)
+    inputs = np.concatenate(parts, axis=1)
+    return family.response(omegas) @ inputs, family.gains @ np.linalg.norm(inputs, axis=2).T
+
+
+def steady_forms(outputs: Array, ceilings: Array, middle: Array) -> tuple[Array, Array]:
+    """The Hermitian form on q at each frequency, and its size were nothing to cancel."""
+    return adjoint(outputs) @ middle @ outputs, (ceilings * (np.abs(middle) @ ceilings)).sum(axis=0)

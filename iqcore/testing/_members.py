@@ -1,0 +1,258 @@
+"""Draw members of a block, and test that they have the properties which it claims."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import attrs
+import numpy as np
+
+from iqcore._linear.arrays import Array, largest
+from iqcore._linear.response import Response, is_stable, peak_gain
+from iqcore._linear.statespace import StateSpace
+from iqcore._model.operators import Nonlinearity, Operator, PureDelay, VaryingGain
+from iqcore._model.uncertainty import Properties, Uncertainty
+from iqcore.testing._attack import bends
+from iqcore.testing._counterexample import ConformanceError
+from iqcore.testing._experiment import TOLERANCE
+
+_SAMPLES = 200
+
+
+def own_time(block: Uncertainty) -> float:
+    """The time scale that the block's properties suggest, or one."""
+    known = block.properties
+    if known.rate and known.norm_bound:
+        return known.norm_bound / known.rate
+    return known.max_delay or 1.0
+
+
+def member(block: Uncertainty, rng: np.random.Generator, time_scale: float) -> Operator:
+    """Mostly a drawn member; now and then a frozen one, at or near a corner of its levels."""
+    if block.freedom and rng.random() < 0.15:
+        frozen = block.frozen(rng.uniform(-1, 2, block.freedom).clip(0, 1))
+        if frozen is not None:
+            return frozen
+    return block.draw(rng, time_scale)
+
+
+def check_members(block: Uncertainty, rng: np.random.Generator, examples: int) -> str:
+    """The centre, and frozen and drawn members, have every property that the block claims."""
+    count, known = 0, block.properties
+    if not isinstance(known, Properties):
+        raise ConformanceError(f"properties is a {type(known).__name__}, and must be Properties")
+    for origin, operator in _members(block, rng, examples):
+        count += 1
+        fault = _malformed(operator, block.shape)
+        if fault := fault or next(_faults(_behaviour(operator, block.shape, rng), known), None):
+            with np.printoptions(precision=4, threshold=40):
+                shown = " ".join(repr(operator).split())
+            raise ConformanceError(f"{origin} {fault}\n  operator: {shown}")
+    return f"{count} members have the claimed properties"
+
+
+def _members(
+    block: Uncertainty, rng: np.random.Generator, examples: int
+) -> Iterator[tuple[str, Operator]]:
+    if (centre := block.properties.centre) is not None:
+        yield "the centre", StateSpace.static(centre)
+    corners = [np.full(block.freedom, level) for level in (0.0, 1.0, 0.5)]
+    drawn = list(rng.uniform(-0.5, 1.5, (examples // 6, block.freedom)).clip(0, 1).round(3))
+    for levels in corners + drawn if block.freedom else corners[:1]:
+        if (frozen := block.frozen(levels)) is not None:
+            origin = f"frozen({levels.tolist()})"
+            if not isinstance(frozen, StateSpace | PureDelay):
+                raise ConformanceError(f"{origin} must be a StateSpace, a PureDelay or None")
+            yield origin, frozen
+    for _ in range(examples):
+        seed, time = int(rng.integers(1000)), own_time(block) * 10.0 ** rng.integers(-2, 3)
+        origin = f"draw(numpy.random.default_rng({seed}), {time!r})"
+        yield origin.replace("np.float64", ""), block.draw(np.random.default_rng(seed), time)
+
+
+def _malformed(operator: Operator, shape: tuple[int, int]) -> str | None:
+    if isinstance(operator, Nonlinearity):
+        p = np.asarray(operator.function(np.zeros((2, 3, shape[1]))))
+        if p.shape != (2, 3, shape[0]):
+            return f"maps inputs of shape {(2, 3, shape[1])} to {p.shape}, not {(2, 3, shape[0])}"
+        return "does not map zero to zero" if p.any() else None
+    if isinstance(operator, StateSpace):
+        if not is_stable(operator.A):
+            return "is not stable"
+        found = operator.shape
+    elif isinstance(operator, VaryingGain):
+        found = operator.values.shape[1:]
+    elif isinstance(operator, PureDelay):
+        found = (shape[1], shape[1])
+    else:
+        return "is not a StateSpace, a VaryingGain, a Nonlinearity or a PureDelay"
+    return None if found == tuple(shape) else f"has shape {found}, and the block {shape}"
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class _Behaviour:
+    """What an operator was seen to do.
+
+    `matrices` are its values over time or frequency if it is linear. `q` and `p` are samples of
+    a memoryless one. `chords` are difference quotients of each channel.
+    """
+
+    structure: str
+    norm: float
+    matrices: Array | None = None
+    q: Array | None = None
+    p: Array | None = None
+    chords: Array | None = None
+    odd: bool = True
+    rate: float = 0.0
+    delay: float | None = None
+
+
+def _behaviour(operator: Operator, shape: tuple[int, int], rng: np.random.Generator) -> _Behaviour:
+    if isinstance(operator, Nonlinearity):
+        return _of_function(operator, shape, rng)
+    if isinstance(operator, VaryingGain):
+        return _of_gains(operator.values, _rate(operator))
+    if isinstance(operator, PureDelay):
+        same = _of_gains(np.eye(shape[0])[None], 0.0)
+        lagging = _Behaviour(structure="repeated", norm=1.0, matrices=same.matrices)
+        return attrs.evolve(lagging if operator.delay else same, delay=operator.delay)
+    response = Response(operator)
+    values = response(response.grid(4))
+    if _close(values, operator.D):
+        return _of_gains(operator.D[None], 0.0)
+    return _Behaviour(structure=_structure(values), norm=peak_gain(operator)[0], matrices=values)
+
+
+def _close(found: Array, expected: Array | float) -> bool:
+    return largest(found - expected) <= TOLERANCE * largest(found)
+
+
+def _structure(matrices: Array) -> str:
+    eye = np.eye(*matrices.shape[1:])
+    if matrices.shape[1] != matrices.shape[2] or not _close(matrices, matrices * eye):
+        return "full"
+    return "repeated" if _close(matrices, matrices[:, :1, :1] * eye) else "diagonal"
+
+
+def _rate(gain: VaryingGain) -> float:
+    steps = np.linalg.norm(np.diff(gain.values, axis=0), 2, axis=(1, 2))
+    wraps = gain.periodic and not _close(gain.values[-1], gain.values[0])
+    if wraps or (gain.hold and steps.any()):
+        return np.inf
+    return float((steps / np.diff(gain.times)).max())
+
+
+def _of_gains(matrices: Array, rate: float) -> _Behaviour:
+    """Every property but the rate is convex, so the values between these matrices have it too."""
+    structure, (_, rows, columns) = _structure(matrices), matrices.shape
+    chords = None if structure == "full" else np.einsum("kii->ki", matrices)
+    q = np.geomspace(1e-6, 1e6, 13)[:, None, None] * np.ones((len(matrices), columns))
+    p = np.einsum("kij,lkj->lki", matrices, q)
+    return _Behaviour(
+        structure=structure,
+        norm=float(np.linalg.norm(matrices, 2, axis=(1, 2)).max()),
+        matrices=matrices,
+        q=q.reshape(-1, columns),
+        p=p.reshape(-1, rows),
+        chords=chords,
+        rate=rate,
+        delay=0.0 if rows == columns and _close(matrices, np.eye(rows)) else None,
+    )
+
+
+def _of_function(
+    operator: Nonlinearity, shape: tuple[int, int], rng: np.random.Generator
+) -> _Behaviour:
+    (rows, columns), f = shape, operator.function
+    size = (_SAMPLES, columns)
+    spread = 10 ** (rng.choice([0.05, 0.5, 3.0], size) * rng.uniform(-1, 1, size))
+    q = rng.choice(bends(operator, columns), size) * spread * rng.choice([-1, 1], size)
+    p, matrix = np.asarray(f(q), dtype=float), np.asarray(f(np.eye(columns)), dtype=float).T
+    if not np.isfinite(p).all():
+        return _Behaviour(structure="full", norm=np.nan)
+    allowed = (
+        TOLERANCE * np.abs(p).max(axis=1, keepdims=True) + 1e-14 * np.abs(q).max(axis=1)[:, None]
+    )
+
+    def same(other: Array) -> bool:
+        return bool((np.abs(p - other) <= allowed).all())
+
+    if same(q @ matrix.T):
+        return _of_gains(matrix[None], 0.0)
+    structure, chords = "full", None
+    if rows == columns and same(np.einsum("iki->ki", f(np.eye(rows)[:, None, :] * q))):
+        repeated = same(np.roll(f(np.roll(q, 1, axis=1)), -1, axis=1))
+        structure, chords = "repeated" if repeated else "diagonal", _chords(f, q)
+    norm = float((np.linalg.norm(p, axis=1) / np.linalg.norm(q, axis=1)).max())
+    if chords is not None:
+        norm = max(norm, largest(p / q))
+    return _Behaviour(structure=structure, norm=norm, q=q, p=p, chords=chords, odd=same(-f(-q)))
+
+
+def _chords(function: Callable[[Array], Array], q: Array) -> Array:
+    """Between neighbours, which catch every jump; kept apart so that rounding does not show."""
+    levels = np.unique(np.sign(q) * 1.001 ** np.round(np.log(np.abs(q)) / np.log(1.001)))
+    p = function(np.repeat(levels[:, None], q.shape[1], axis=1))
+    return np.diff(p, axis=0) / np.diff(levels)[:, None]
+
+
+def _outside(found: Array | float, bounds: tuple[float, float]) -> float | None:
+    """The value furthest outside the bounds, if any is."""
+    values = np.ravel(found)
+    excess = np.maximum(bounds[0] - values, values - bounds[1])
+    allowed = TOLERANCE * max(map(abs, bounds))
+    return None if excess.max() <= allowed else float(values[excess.argmax()])
+
+
+def _faults(seen: _Behaviour, known: Properties) -> Iterator[str]:
+    if np.isnan(seen.norm):
+        yield "gives NaN or infinity"
+    order = ("full", "diagonal", "repeated")
+    if order.index(seen.structure) < order.index(known.structure):
+        yield f"is {seen.structure}, and the block claims structure={known.structure!r}"
+    for name, holds in (
+        ("linear", seen.matrices is not None),
+        ("memoryless", seen.q is not None),
+        ("time_invariant", not seen.rate),
+        ("odd", seen.odd),
+    ):
+        if getattr(known, name) and not holds:
+            yield f"lacks the property {name}, which the block claims"
+    for name, found in (("norm_bound", seen.norm), ("rate", seen.rate), ("max_delay", seen.delay)):
+        if (bound := getattr(known, name)) is None:
+            continue
+        if found is None:
+            yield f"is no delay, and the block claims max_delay={bound:g}"
+        elif _outside(found, (0, bound)) is not None:
+            yield f"reaches {found:.8g}, and the block claims {name}={bound:g}"
+    yield from _channel_faults(seen, known)
+    if known.vertices is not None and not _in_hull(seen, np.asarray(known.vertices, dtype=float)):
+        yield "is not a matrix in the hull of the vertices that the block claims"
+
+
+def _channel_faults(seen: _Behaviour, known: Properties) -> Iterator[str]:
+    claimed = [x for x in ("sector", "slope", "dead_band") if getattr(known, x) is not None]
+    if seen.q is None or seen.p is None or seen.chords is None:
+        if claimed:
+            yield f"is not memoryless channel by channel, and the block claims a {claimed[0]}"
+        return
+    for name, found in (("sector", seen.p / seen.q), ("slope", seen.chords)):
+        if name in claimed and (ratio := _outside(found, getattr(known, name))) is not None:
+            yield f"reaches {ratio:.8g}, and the block claims {name}={getattr(known, name)}"
+    if known.dead_band is not None:
+        q, p = seen.q, seen.p
+        least = np.minimum(p * q, p * (q - p) - np.abs(p) * known.dead_band)
+        if (short := least < -TOLERANCE * np.abs(p * q)).any():
+            yield f"maps {q[short][0]:.6g} to {p[short][0]:.6g}, which its dead_band rules out"
+
+
+def _in_hull(seen: _Behaviour, vertices: Array) -> bool:
+    from scipy.optimize import nnls
+
+    if seen.matrices is None or seen.q is None or vertices.shape[1:] != seen.matrices.shape[1:]:
+        return False
+    size = largest(vertices) or 1.0
+    columns = np.vstack([vertices.reshape(len(vertices), -1).T / size, np.ones(len(vertices))])
+    targets = (np.append(matrix / size, 1) for matrix in seen.matrices)
+    return all(nnls(columns, target)[1] <= TOLERANCE for target in targets)
