@@ -1,1 +1,5 @@
-"""Compose factorizations for a fixed loop, solve, and hand the answer to the verifier."""
+"""Compose factorizations, solve, and produce a certificate for the verifier."""
+
+from iqcore._analysis.analyze import analyze
+
+__all__ = ["analyze"]

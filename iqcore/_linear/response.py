@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -21,11 +22,17 @@ class Response:
     """
 
     def __init__(self, system: StateSpace) -> None:
-        scales = eigenvalue_scales(system.A)
-        balanced = rescaled(system, scales)
+        self.scales = eigenvalue_scales(system.A)
+        balanced = rescaled(system, self.scales)
         self.poles, basis, inverse, self._coupling = _decomposed(balanced.A)
         self._B, self._C, self._D = inverse @ balanced.B, balanced.C @ basis, system.D
-        self._basis = scales[:, None] * basis
+        self._basis = self.scales[:, None] * basis
+
+    def seen_by(self, C: Array, D: Array) -> Response:
+        """The response of the same dynamics with other outputs."""
+        other = copy.copy(self)
+        other._C, other._D = C @ self._basis, D
+        return other
 
     def __call__(self, omegas: Array) -> Array:
         """One transfer matrix for each frequency. Infinity is allowed."""

@@ -76,7 +76,8 @@ class Loop:
         reach = step
         for _ in ports:
             reach = reach | (step @ reach)
-        return bool(reach[ports.index(port), ports.index(port)])
+        index = [other.key for other in ports].index(port.key)
+        return bool(reach[index, index])
 
 
 def ports_of(blocks: dict[BlockKey, Uncertainty]) -> tuple[Port, ...]:

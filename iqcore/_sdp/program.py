@@ -76,7 +76,7 @@ def batches_of(conditions: Sequence[Affine], unknowns: Sequence[Unknown]) -> lis
     groups: dict[tuple[int, int], list[Affine]] = {}
     for k, condition in enumerate(conditions):
         size = condition.shape[0]
-        groups.setdefault((size, k if size > 8 else 0), []).append(condition)
+        groups.setdefault((size, k if size > 8 or k == 0 else -1), []).append(condition)
     batches = []
     for (size, _), members in groups.items():
         own = unknowns_of(*members)
@@ -93,26 +93,34 @@ def batches_of(conditions: Sequence[Affine], unknowns: Sequence[Unknown]) -> lis
     return batches
 
 
-def equilibrated(program: Program, sweeps: int = 6) -> tuple[Program, Array]:
-    """An equivalent program with rows and variables of like size, and the factors on its y."""
-    squares = [np.abs(batch.data) ** 2 for batch in program.batches]
-    rows = [np.ones(square.shape[1:3]) for square in squares]
-    factors = np.ones(len(program.objective))
-    for _ in range(sweeps):
-        totals = np.zeros(len(factors))
-        for batch, square, row in zip(program.batches, squares, rows, strict=True):
-            entries = np.tensordot(np.r_[1, factors[batch.variables]], square, 1)
+def equilibrated(program: Program, sweeps: int = 25) -> tuple[Program, Array]:
+    """An equivalent program with rows and variables of like size, and the factors on its y.
+
+    Each variable, and the constant too, takes its scale from the first batch that holds it, so
+    the main inequality should come first.
+    """
+    factors = np.full(1 + len(program.objective), np.nan)
+    batches = []
+    for batch in program.batches:
+        squares, at = np.abs(batch.data) ** 2, np.r_[0, 1 + batch.variables]
+        new = np.isnan(factors[at]) & squares.any(axis=(1, 2, 3))
+        own, rows = np.nan_to_num(factors[at], nan=1.0), np.ones(squares.shape[1:3])
+        flat = squares.reshape(len(at), -1)
+        for _ in range(sweeps):
+            entries = (own @ flat).reshape(squares.shape[1:])
             for _ in range(2):
-                load = (entries * row[:, None, :]).sum(axis=2) * row
-                row /= np.sqrt(np.where(load > 0, load, 1.0))
-            weights = row[:, :, None] * row[:, None, :]
-            if batch.data.shape[2] > 1 or len(program.batches) == 1:
-                totals[batch.variables] += np.tensordot(square[1:], weights, 3)
-        factors = np.where(totals > 0, 1 / np.where(totals > 0, totals, 1.0), factors)
-    factors, batches = np.sqrt(factors), []
-    for batch, row in zip(program.batches, rows, strict=True):
-        data = batch.data * np.sqrt(row[:, :, None] * row[:, None, :])
-        data[1:] *= factors[batch.variables, None, None, None]
-        batches.append(Batch(data, batch.variables))
-    objective = program.objective * factors
-    return Program(objective / (np.linalg.norm(objective) or 1.0), tuple(batches)), factors
+                load = (entries * rows[:, None, :]).sum(axis=2) * rows
+                load[load == 0] = 1
+                rows /= np.sqrt(load)
+            totals = (flat @ (rows[:, :, None] * rows[:, None, :]).reshape(-1) * own)[new]
+            totals *= len(at) / rows.size
+            own[new] /= totals
+            if np.abs(np.log(np.r_[totals, load.reshape(-1)])).max() < 0.3:
+                break
+        factors[at[new]] = own[new]
+        weights = np.sqrt(own)[:, None, None, None] * np.sqrt(rows[:, :, None] * rows[:, None, :])
+        batches.append(Batch(batch.data * weights, batch.variables))
+    factors = np.sqrt(np.nan_to_num(factors, nan=1.0))
+    objective = program.objective * factors[1:]
+    scaled = Program(objective / (np.linalg.norm(objective) or 1.0), tuple(batches))
+    return scaled, factors[1:] / factors[0]

@@ -151,13 +151,10 @@ def _check_dissipation(audit: _Audit, weight: float) -> None:
 
 def _ellipsoid(audit: _Audit) -> tuple[Array, Array]:
     """P less the terminal costs, and the sizes of its terms."""
-    W, spread = audit.P.copy(), np.abs(audit.P)
     exact = audit.exact
-    for part, theta, at in zip(exact.parts, audit.thetas, exact.filter_states, strict=True):
-        cost, size = _at(theta, part.terminal_cost)
-        W[at, at] -= cost
-        spread[at, at] += size
-    return W, spread
+    pairs = [_at(t, part.terminal_cost) for part, t in zip(exact.parts, audit.thetas, strict=True)]
+    W = exact.less_terminal_costs(audit.P, [cost for cost, _ in pairs])
+    return W, exact.less_terminal_costs(np.abs(audit.P), [-size for _, size in pairs])
 
 
 def _check_global_stability(audit: _Audit) -> None:

@@ -35,9 +35,9 @@ def unmet_hypothesis(part: Part, sizes: Loop, problem: Problem, *, regional: boo
     if f.reads_derivative and regional and problem.objective.region_vertices is not None:
         return "it holds for a start at rest, and a region of attraction starts elsewhere"
     known = port.block.properties
-    if not known.linear and known.structure != "full":
-        if sizes.in_algebraic_loop(port) and _couples_channels(part):
-            return "it couples channels, and so cannot show that the algebraic loop is well posed"
+    channelwise = not known.linear and known.structure != "full"
+    if channelwise and sizes.in_algebraic_loop(port) and _couples_channels(part):
+        return "it couples channels, and so cannot show that the algebraic loop is well posed"
     return None
 
 

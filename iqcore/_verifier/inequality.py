@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
@@ -20,6 +21,7 @@ from iqcore._model.multiplier import Context, Multiplier
 from iqcore._model.problem import Problem, asks_gain, is_regional
 
 Entries = Callable[[Array], Array]
+Matrix = TypeVar("Matrix", Array, Affine)
 
 
 @attrs.frozen(eq=False)
@@ -94,20 +96,27 @@ class Inequality:
         orders = [part.factorization.filter.order for part in self.parts]
         return spans([self.loop.system.order, *orders])[1:]
 
-    def supply(self, middles: Sequence[Array], gains: Sequence[Array | None] = ()) -> Array:
+    def supply(self, middles: Sequence[Matrix], gains: Sequence[Array | None] = ()) -> Matrix:
         """Σ zᵀMz, given each part's M and, for a regional part, its G."""
-        total = np.zeros((self.rate.shape[1],) * 2)
+        total: Any = np.zeros((self.rate.shape[1],) * 2)
         for k, (z, M) in enumerate(zip(self.z, middles, strict=True)):
             if gains and (G := gains[k]) is not None:
                 z = z + self.from_r[k] @ G @ self.state
-            total += z.T @ M @ z
+            total = total + z.T @ M @ z
         return total
 
-    def storage_rate(self, P: Array) -> Array:
+    def storage_rate(self, P: Matrix) -> Matrix:
         """dV/dt for V = ξᵀPξ."""
-        half = np.zeros((self.rate.shape[1],) * 2)
-        half[: self.order] = P @ self.rate
+        half = self.state.T @ (P @ self.rate)
         return half + half.T
+
+    def less_terminal_costs(self, P: Matrix, costs: Sequence[Matrix]) -> Matrix:
+        """P - Z, given each part's terminal cost."""
+        for cost, at in zip(costs, self.filter_states, strict=True):
+            if at.stop > at.start:
+                psi = np.eye(self.order)[at]
+                P = P - psi.T @ cost @ psi
+        return P
 
 
 def claimed_loop(problem: Problem, entries: Entries = np.asarray) -> Loop:

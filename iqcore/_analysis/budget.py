@@ -1,0 +1,51 @@
+"""The time and memory that one call may use, and its reports of progress."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import attrs
+
+from iqcore._errors import InputError
+from iqcore._model.settings import Progress, Settings
+from iqcore._sdp import Effort
+from iqcore._sdp.external import require_solver
+
+
+@attrs.define
+class Budget:
+    settings: Settings
+    started: float = attrs.field(factory=time.monotonic)
+    best: float | None = None
+
+    @property
+    def deadline(self) -> float:
+        return self.started + self.settings.time_limit
+
+    @property
+    def spent(self) -> bool:
+        return time.monotonic() > self.deadline
+
+    def effort(self, gap: float, *, inner: bool = True) -> Effort:
+        limits = self.settings
+        return Effort(gap, self.deadline, limits.memory_limit, limits.solver, inner)
+
+    def report(self, stage: str, gamma: float | None = None) -> None:
+        """Tell the caller of a step. `gamma` must be verified."""
+        if gamma is not None:
+            self.best = min(gamma, self.best or gamma)
+        if self.settings.progress is not None:
+            self.settings.progress(Progress(stage, time.monotonic() - self.started, self.best))
+
+
+@contextmanager
+def budgeted(settings: Settings | None) -> Iterator[Budget]:
+    """The budget of a public call."""
+    settings = Settings() if settings is None else settings
+    if not isinstance(settings, Settings):
+        raise InputError(f"settings: needs a Settings, found {type(settings).__name__}")
+    if settings.solver is not None:
+        settings = attrs.evolve(settings, solver=require_solver(settings.solver))
+    yield Budget(settings)

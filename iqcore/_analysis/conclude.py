@@ -1,0 +1,110 @@
+"""Turn a proof, a failure or a disproof into the result that the user sees."""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+
+from iqcore._analysis.bounds import Frozen, nominal_gain
+from iqcore._analysis.claim import Attempt, Failure, Proof
+from iqcore._analysis.task import Task
+from iqcore._model.problem import Problem, asks_gain, is_regional
+from iqcore._model.result import Result
+from iqcore._verifier import check_result
+from iqcore._verifier.hypotheses import assumptions
+from iqcore._verifier.inequality import claimed_loop
+
+_NEAR = 0.02
+_CAUSES = {
+    "infeasible": "No proof exists with these multipliers, as far as the solver can tell: the "
+    "inequality is infeasible. That says nothing about the system. {advice}",
+    "uncovered": "None of the multipliers applies to {detail}; `skipped` gives each reason.",
+    "out_of_time": "The time limit ran out before a proof was found. Raise time_limit.",
+    "too_large": "The program would need more than the memory limit of {gigabytes:g} GB. "
+    "Raise memory_limit, leave route and solver at their defaults, or reduce the model.",
+    "broke_down": "The solver broke down, which is not infeasibility. Try fewer multipliers, "
+    "another route or solver, or a model with a smaller spread of time scales.",
+    "rejected": "The solver gave a point, and the verifier rejected it: {detail}. This is a "
+    "numerical breakdown, not infeasibility. Try a model with a smaller spread of time scales.",
+}
+
+
+def impossible(problem: Problem, reason: str, bound: Frozen | None = None) -> Result:
+    return Result(
+        status="impossible",
+        message=reason,
+        problem=problem,
+        controller=problem.controller,
+        lower_bound=bound and bound.value,
+    )
+
+
+def failure_message(failure: Failure, problem: Problem, gigabytes: float) -> str:
+    advice = "Try more multipliers or a smaller uncertainty."
+    if problem.objective.disturbance_norm is not None and is_regional(problem):
+        advice = "Try a smaller disturbance_norm or a smaller uncertainty."
+    elif problem.saturation is not None and not is_regional(problem):
+        advice = "Try more multipliers, or a regional guarantee with disturbance_norm."
+    text = _CAUSES.get(failure.cause, _CAUSES["broke_down"])
+    return text.format(detail=failure.detail, advice=advice, gigabytes=gigabytes)
+
+
+def conclude(task: Task, attempt: Attempt, bound: Frozen | None, note: str = "") -> Result:
+    """The whole result. It is certified only if the verifier accepts it as it stands."""
+    problem, survey = task.problem, task.survey
+    stable = bool((survey.response.poles.real < 0).all())
+    small_signal = nominal_gain(survey) if asks_gain(problem) and stable else None
+    plain = Result(
+        status="not_certified",
+        message="",
+        problem=problem,
+        controller=problem.controller,
+        lower_bound=bound and bound.value,
+        small_signal_gain=small_signal,
+    )
+    if isinstance(attempt, Failure):
+        message = failure_message(attempt, problem, task.budget.settings.memory_limit)
+        return attrs.evolve(plain, message=message, skipped=attempt.skipped)
+    result = attrs.evolve(
+        attempt.result,
+        message=" ".join(filter(None, (*_findings(task, attempt, bound), note))),
+        problem=problem,
+        lower_bound=plain.lower_bound,
+        small_signal_gain=small_signal,
+        assumptions=assumptions(problem, claimed_loop(problem, np.abs)),
+    )
+    verdict = check_result(result, registry=task.selection.registry)
+    if not verdict:
+        message = f"A proof was found, but the verifier rejects the claim: {verdict.reason}."
+        return attrs.evolve(plain, message=message, skipped=result.skipped)
+    return result
+
+
+def _findings(task: Task, proof: Proof, bound: Frozen | None) -> list[str]:
+    goal, gamma = task.problem.objective, proof.result.gamma
+    everywhere = proof.certificate.level is None
+    said = []
+    if gamma is not None:
+        scope = "every disturbance"
+        if not everywhere:
+            scope = f"disturbances of norm up to {goal.disturbance_norm:g}"
+        said.append(f"The loop is stable, and its L2 gain is below {gamma:.6g} for {scope}.")
+    elif everywhere:
+        said.append("The loop is globally stable.")
+    elif goal.disturbance_norm is not None:
+        said.append(
+            f"The loop returns to rest after disturbances of norm up to {goal.disturbance_norm:g}."
+        )
+    if goal.region_vertices is not None and everywhere:
+        said.append("Every multiple of the vertices is attracted; region_scale holds a cap.")
+    elif goal.region_vertices is not None:
+        said.append(f"{proof.result.region_scale:.6g} times the vertices is attracted to rest.")
+    if gamma is not None and bound is not None and bound.open_loop:
+        if gamma <= bound.value * (1 + _NEAR):
+            said.append(
+                "The open-loop floor limits it: a large disturbance swamps the actuators, so no "
+                "controller does better globally. Set disturbance_norm for a lower, regional bound."
+            )
+    if task.budget.spent:
+        said.append("The time limit ended the search, so a better bound may exist.")
+    return said

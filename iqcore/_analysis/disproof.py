@@ -1,0 +1,72 @@
+"""Reasons, in words, why a claim is impossible."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from iqcore._analysis.bounds import (
+    Frozen,
+    has_floor,
+    open_loop,
+    unbounded_open_loop,
+    unstable_member,
+)
+from iqcore._analysis.survey import Survey
+from iqcore._model.loop import Loop
+from iqcore._model.problem import Problem
+from iqcore._verifier.check import pole_fault
+
+_ASK_REGIONAL = "Ask for a regional guarantee, with disturbance_norm or region_vertices."
+
+
+def _has_centre(loop: Loop) -> bool:
+    return all(port.block.properties.centre is not None for port in loop.ports)
+
+
+def _pole(found: Frozen) -> str:
+    where = f"{found.value:.4g}" + (f" +/- {found.omega:.4g}j" if found.omega else "")
+    return f"a pole at {where}" + (" for an admissible uncertainty" if found.members else "")
+
+
+def against_any_controller(problem: Problem) -> str | None:
+    """Why no controller with limited actuators can give a global guarantee."""
+    if not has_floor(problem):
+        return None
+    loop = open_loop(problem)
+    if found := unstable_member(loop, effort=12):
+        return (
+            f"The plant is unstable, with {_pole(found)}, and no bounded input brings it back "
+            f"from every state. {_ASK_REGIONAL}"
+        )
+    if _has_centre(loop) and (omega := unbounded_open_loop(problem)) is not None:
+        return (
+            f"The plant has an undamped mode at {omega:.4g} rad/s between d and e, so the gain "
+            f"grows without bound once the actuators saturate. {_ASK_REGIONAL}"
+        )
+    return None
+
+
+def against_nominal_loop(problem: Problem, survey: Survey) -> str | None:
+    poles = survey.response.poles
+    if not _has_centre(survey.loop) or not len(poles):
+        return None
+    if (worst := poles[np.argmax(poles.real)]).real >= 0:
+        which = "plant" if problem.controller is None else "unsaturated loop"
+        return f"The nominal {which} is not stable: it has a pole at {worst + 0:.4g}."
+    if fault := pole_fault(problem):
+        return f"{fault[0].upper()}{fault[1:]}."
+    return None
+
+
+def against_frozen_loops(survey: Survey) -> str | None:
+    """The costlier search, for when no proof was found."""
+    found = unstable_member(survey.loop)
+    return found and f"The unsaturated loop is unstable, with {_pole(found)}."
+
+
+def against_max_gamma(problem: Problem, bound: Frozen | None) -> str | None:
+    limit = problem.objective.max_gamma
+    if limit is None or bound is None or bound.value <= limit:
+        return None
+    which = "open-loop floor is" if bound.open_loop else "loop attains a gain of"
+    return f"The {which} {bound.value:.6g}, above max_gamma."

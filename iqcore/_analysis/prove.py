@@ -1,0 +1,174 @@
+"""The search for the best proof about a given loop: refine the bases, then drop what is idle."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from iqcore._analysis.bounds import open_loop, open_loop_floor, unstable_member
+from iqcore._analysis.claim import Attempt, Failure, Proof, better
+from iqcore._analysis.lmi_route import prove_by_lmi
+from iqcore._analysis.poles import ladder
+from iqcore._analysis.regional import Start, prove_regionally
+from iqcore._analysis.riccati_route import prove_by_riccati
+from iqcore._analysis.task import Task
+from iqcore._model.multiplier import Context
+from iqcore._model.problem import asks_gain, is_regional
+from iqcore._model.result import Skipped
+from iqcore._verifier.inequality import Part
+
+TOLERANCE = 1e-3
+"""A share of the bound that is not worth a larger certificate."""
+_SMALL_ORDER = 10
+_LARGEST_FALLBACK_ORDER = 24
+_MOST_PARAMETERS = 900
+_LARGEST_REGIONAL_ORDER = 28
+
+
+@attrs.frozen(eq=False)
+class Search:
+    """One way to look for a proof.
+
+    Attributes
+    ----------
+    enough
+        A cost that ends the search, such as a lower bound.
+    inner
+        The proof is one of many in a design, so it is neither pruned nor sent through cvxpy.
+    """
+
+    task: Task
+    enough: float = 0.0
+    inner: bool = False
+    start: Start | None = None
+
+    def best(self) -> Attempt:
+        problem = self.task.problem
+        if not is_regional(problem) or problem.controller is None:
+            return self._pruned(self._climb(regional=False))
+        if not asks_gain(problem) and self._global_may_help(np.inf):
+            attempt = self._climb(regional=False)
+            if isinstance(attempt, Proof):
+                return self._pruned(attempt)
+        attempt = self._climb(regional=True)
+        # A global proof holds in any region, and may use soft multipliers.
+        if asks_gain(problem) and not self._done(attempt) and self._global_may_help(attempt.cost):
+            attempt = better(attempt, self._climb(regional=False))
+        return self._pruned(attempt)
+
+    def at(self, context: Context, *, regional: bool, near: Attempt | None = None) -> Attempt:
+        """The best proof with this one basis."""
+        parts, skipped = self.task.selection.parts(self.task.problem, context, regional=regional)
+        return self._attempt(parts, skipped, regional, near)
+
+    def _global_may_help(self, cost: float) -> bool:
+        problem = self.task.problem
+        loop = open_loop(problem)
+        if (loop.nominal().poles().real >= 0).any() or unstable_member(loop, effort=8):
+            return False
+        floor = open_loop_floor(problem)
+        return floor is None or floor.value * (1 + TOLERANCE) < cost
+
+    def _done(self, attempt: Attempt) -> bool:
+        goal = self.task.problem.objective
+        if isinstance(attempt, Proof) and attempt.result.gamma is None:
+            if goal.region_vertices is None or attempt.certificate.level is None:
+                return True
+        return attempt.cost <= self.enough * (1 + TOLERANCE) or self.task.budget.spent
+
+    def _climb(self, *, regional: bool) -> Attempt:
+        task = self.task
+        best: Attempt = Failure("uncovered")
+        size, idle = None, 0
+        for context in ladder(task.survey):
+            parts, skipped = task.selection.parts(task.problem, context, regional=regional)
+            before, size = size, (_order(parts), sum(len(part.middle) for part in parts))
+            if size == before:
+                break
+            if before is not None and self._too_rich(*size, regional=regional):
+                break
+            attempt = self._attempt(parts, skipped, regional, best)
+            gained = attempt.cost < best.cost * (1 - TOLERANCE)
+            idle = 0 if gained or isinstance(best, Failure) else idle + 1
+            best = attempt if gained else best if idle else better(best, attempt)
+            gamma = best.result.gamma if isinstance(best, Proof) else None
+            task.budget.report(f"analysis with {len(context.poles)} filter poles", gamma)
+            if self._done(best) or idle == 2:
+                break
+        return best
+
+    def _too_rich(self, order: int, parameters: int, *, regional: bool) -> bool:
+        total = order + self.task.survey.loop.system.order
+        with_storage = regional or self.task.budget.settings.route == "lmi"
+        with_storage = with_storage or self.task.budget.settings.solver is not None
+        return parameters > _MOST_PARAMETERS or (with_storage and total > _LARGEST_REGIONAL_ORDER)
+
+    def _attempt(
+        self,
+        parts: Sequence[Part],
+        skipped: Sequence[Skipped],
+        regional: bool,
+        near: Attempt | None,
+    ) -> Attempt:
+        bare = [
+            p.title for p in self.task.survey.loop.ports if all(x.port.key != p.key for x in parts)
+        ]
+        if bare:
+            return Failure("uncovered", " or ".join(bare), tuple(skipped))
+        if regional:
+            start = Start.of(near) if isinstance(near, Proof) else self.start
+            attempt = prove_regionally(self.task, parts, start, inner=self.inner)
+        else:
+            attempt = self._globally(parts)
+        if isinstance(attempt, Proof):
+            return attempt.skipping(skipped)
+        return attrs.evolve(attempt, skipped=tuple(skipped))
+
+    def _globally(self, parts: Sequence[Part]) -> Attempt:
+        task = self.task
+        settings, loop = task.budget.settings, task.survey.loop
+        order = loop.system.order + _order(parts)
+        if settings.route == "lmi" or settings.solver is not None or not loop.system.shape[1]:
+            return prove_by_lmi(task, parts, inner=False)
+        if settings.route == "riccati":
+            return prove_by_riccati(task, parts)
+        needs_storage = any(port.block.properties.centre is None for port in loop.ports)
+        small = order <= _SMALL_ORDER and not _order(parts) and not self.inner
+        routes = [lambda: prove_by_riccati(task, parts)]
+        if order <= _LARGEST_FALLBACK_ORDER or needs_storage:
+            routes.insert(
+                0 if small or needs_storage else 1,
+                lambda: prove_by_lmi(task, parts, inner=self.inner),
+            )
+        attempt: Attempt = Failure("infeasible")
+        for route in routes:
+            attempt = route()
+            if isinstance(attempt, Proof) or attempt.cause == "out_of_time":
+                break
+            if attempt.cause == "infeasible" and not small:
+                break
+        return attempt
+
+    def _pruned(self, attempt: Attempt) -> Attempt:
+        """Try without each multiplier that nobody asked for, the largest first."""
+        if isinstance(attempt, Failure) or self.inner:
+            return attempt
+        proof, task = attempt, self.task
+        limit, regional = proof.cost * (1 + TOLERANCE / 2), proof.certificate.level is not None
+        quick = attrs.evolve(self, inner=True)
+        for part in sorted(proof.parts, key=lambda part: -len(part.middle)):
+            rest = [other for other in proof.parts if other is not part]
+            alone = all(other.port.key != part.port.key for other in rest)
+            if alone or task.selection.choice(part).requested or task.budget.spent:
+                continue
+            idle = Skipped(part.port.key, part.multiplier.name, "it does not improve the bound")
+            trial = quick._attempt(rest, (*proof.result.skipped, idle), regional, proof)
+            if isinstance(trial, Proof) and trial.cost <= limit:
+                proof = trial
+        return proof
+
+
+def _order(parts: Sequence[Part]) -> int:
+    return sum(part.factorization.filter.order for part in parts)

@@ -1,0 +1,5 @@
+class Start:
+    pass
+
+
+prove_regionally = None

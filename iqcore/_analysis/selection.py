@@ -1,0 +1,126 @@
+"""Which multipliers go on which block."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from iqcore._errors import InputError
+from iqcore._model.loop import SATURATION, BlockKey, Loop, Port
+from iqcore._model.multiplier import Context, Mix, Multiplier, Multipliers
+from iqcore._model.problem import Problem
+from iqcore._model.result import Skipped
+from iqcore._registry import Registry
+from iqcore._verifier.hypotheses import malformed, unmet_hypothesis
+from iqcore._verifier.inequality import Part, claimed_loop
+
+
+@attrs.frozen(eq=False)
+class Choice:
+    """A multiplier, its fixed weight if it has one, and whether the user asked for it."""
+
+    multiplier: Multiplier
+    weight: float | None = None
+    requested: bool = False
+
+
+@attrs.frozen(eq=False)
+class Selection:
+    """The multipliers to try on each block, in an order that does not depend on the user's."""
+
+    choices: Mapping[BlockKey, tuple[Choice, ...]]
+    registry: Registry
+
+    def choice(self, part: Part) -> Choice:
+        return next(c for c in self.choices[part.port.key] if c.multiplier is part.multiplier)
+
+    def parts(
+        self, problem: Problem, context: Context, *, regional: bool
+    ) -> tuple[list[Part], list[Skipped]]:
+        """The factorizations that can serve in a proof about this loop, and those that cannot."""
+        sizes = claimed_loop(problem, np.abs)
+        return self.parts_on(sizes, problem, context, regional=regional)
+
+    def parts_on(
+        self, sizes: Loop, problem: Problem, context: Context, *, regional: bool
+    ) -> tuple[list[Part], list[Skipped]]:
+        """The same for another loop around the problem's blocks, such as a design model."""
+        parts, skipped = [], []
+        for port in sizes.ports:
+            for choice in self.choices[port.key]:
+                found = _factorized(choice, port, context)
+                if isinstance(found, Part):
+                    found = unmet_hypothesis(found, sizes, problem, regional=regional) or found
+                if isinstance(found, str):
+                    skipped.append(Skipped(port.key, choice.multiplier.name, found))
+                elif found.middle.any():
+                    parts.append(found)
+        return parts, skipped
+
+
+def _factorized(choice: Choice, port: Port, context: Context) -> Part | str:
+    """The part, or why there is none. A broken plugin stops only a call that asked for it."""
+    multiplier = choice.multiplier
+    try:
+        if (refusal := multiplier.refusal(port.block)) is not None:
+            return refusal
+        part = Part(port, multiplier, context, multiplier.factorize(port.block, context))
+        if (fault := malformed(part)) is not None:
+            raise InputError(f"multiplier {multiplier.name!r}: {fault}")
+    except Exception as error:
+        if choice.requested:
+            raise
+        return f"its plugin failed: {type(error).__name__}: {error}"
+    return part
+
+
+def select(problem: Problem, multipliers: Multipliers, registry: Registry | None) -> Selection:
+    """Read a public call's arguments. A block that a table leaves out gets every multiplier."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem: needs a Problem, found {type(problem).__name__}")
+    registry = Registry.installed() if registry is None else registry
+    if not isinstance(registry, Registry):
+        raise InputError(f"registry: needs a Registry, found {type(registry).__name__}")
+    keys: list[BlockKey] = list(range(len(problem.uncertainty)))
+    keys += [SATURATION] * (problem.saturation is not None)
+    if not isinstance(multipliers, Mapping):
+        return Selection(dict.fromkeys(keys, _choices(multipliers, registry)), registry)
+    for key in multipliers:
+        if key not in keys:
+            raise InputError(f"multipliers: there is no block {key!r}; the blocks are {keys}")
+    return Selection({key: _choices(multipliers.get(key), registry) for key in keys}, registry)
+
+
+def _choices(wanted: Any, registry: Registry) -> tuple[Choice, ...]:
+    if wanted is None:
+        found = [Choice(multiplier) for multiplier in registry.multipliers.values()]
+    else:
+        found = list(_flattened(wanted, None, registry))
+    distinct: dict[int, Choice] = {}
+    for choice in found:
+        if (twin := distinct.get(id(choice.multiplier))) is not None:
+            both = None if None in (twin.weight, choice.weight) else (twin.weight, choice.weight)
+            choice = attrs.evolve(choice, weight=both and sum(filter(None, both)))
+        distinct[id(choice.multiplier)] = choice
+    return tuple(sorted(distinct.values(), key=lambda c: (c.multiplier.name, repr(c.multiplier))))
+
+
+def _flattened(wanted: Any, weight: float | None, registry: Registry) -> Iterator[Choice]:
+    if isinstance(wanted, str):
+        yield Choice(registry.multiplier(wanted), weight, requested=True)
+    elif isinstance(wanted, Multiplier):
+        yield Choice(wanted, weight, requested=True)
+    elif isinstance(wanted, Mix):
+        for part, fixed in wanted.parts:
+            yield from _flattened(part, fixed, registry)
+    elif isinstance(wanted, Iterable) and not isinstance(wanted, Mapping | bytes):
+        for item in wanted:
+            yield from _flattened(item, None, registry)
+    else:
+        hint = "; call the class to make one" if isinstance(wanted, type) else ""
+        raise InputError(
+            f"multipliers: needs names or Multiplier objects, found {wanted!r:.60}{hint}"
+        )

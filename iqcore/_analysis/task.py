@@ -1,0 +1,40 @@
+"""What every route to a proof is given."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from iqcore._analysis.budget import Budget
+from iqcore._analysis.parameters import Parameters
+from iqcore._analysis.selection import Selection
+from iqcore._analysis.survey import Survey
+from iqcore._linear.arrays import Array
+from iqcore._model.problem import Problem, asks_gain
+from iqcore._verifier.inequality import Inequality, Part, claimed_loop
+
+
+@attrs.frozen(eq=False)
+class Task:
+    """A problem with its controller in place, the multipliers to try, and the budget."""
+
+    problem: Problem
+    selection: Selection
+    budget: Budget
+    survey: Survey
+
+    @classmethod
+    def of(cls, problem: Problem, selection: Selection, budget: Budget) -> Task:
+        return cls(problem, selection, budget, Survey.of(claimed_loop(problem)))
+
+    def parameters(self, parts: Sequence[Part]) -> Parameters:
+        return Parameters.of(parts, [self.selection.choice(part).weight for part in parts])
+
+    def penalised(self, inequality: Inequality) -> Array:
+        """The signal whose square a global proof must outweigh: e, or p if no gain is asked."""
+        if asks_gain(self.problem):
+            return inequality.e
+        inputs = self.survey.units[0]
+        return np.eye(inequality.rate.shape[1])[inequality.order :] / inputs[:, None]
