@@ -12,6 +12,7 @@ from iqcore import Multiplier, StateSpace, Uncertainty, hookimpl
 from iqcore.authoring import (
     COUNT,
     NONNEGATIVE,
+    NUMBER,
     POLES,
     Array,
     Context,
@@ -37,11 +38,21 @@ _TURN = np.array([[0, 1], [-1, 0]])
 
 @attrs.frozen
 class ConstantScalar(Uncertainty):
-    """p = δ q for one real constant with |δ| ≤ `bound`, repeated on `size` channels."""
+    """p = δ q for one real constant with |δ| ≤ `bound`, repeated on `size` channels.
+
+    `nominal` is the value of δ in the nominal loop.
+    """
 
     kind: ClassVar[str] = "constant_scalar"
     size: int = attrs.field(validator=COUNT)
     bound: float = attrs.field(validator=NONNEGATIVE)
+    nominal: float = attrs.field(default=0.0, validator=NUMBER, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        self._varying()  # which checks the nominal value
+
+    def _varying(self) -> TimeVaryingScalar:
+        return TimeVaryingScalar(self.size, self.bound, nominal=self.nominal)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -49,7 +60,7 @@ class ConstantScalar(Uncertainty):
 
     @property
     def properties(self) -> Properties:
-        varying = TimeVaryingScalar(self.size, self.bound).properties
+        varying = self._varying().properties
         return attrs.evolve(varying, time_invariant=True, rate=0.0)
 
     def draw(self, rng: np.random.Generator, time_scale: float) -> Operator:
@@ -60,10 +71,10 @@ class ConstantScalar(Uncertainty):
         return 1
 
     def frozen(self, levels: Array) -> StateSpace:
-        return TimeVaryingScalar(self.size, self.bound).frozen(levels)
+        return self._varying().frozen(levels)
 
     def scaled(self, factor: float) -> ConstantScalar:
-        return attrs.evolve(self, bound=factor * self.bound)
+        return attrs.evolve(self, nominal=factor * self.nominal, bound=factor * self.bound)
 
 
 @attrs.frozen
@@ -122,4 +133,4 @@ def iqcore_uncertainties() -> list[type[Uncertainty]]:
 
 @hookimpl
 def iqcore_examples() -> list[Uncertainty]:
-    return [ConstantScalar(1, 2.0), ConstantScalar(2, 0.5)]
+    return [ConstantScalar(1, 2.0), ConstantScalar(2, 0.5, nominal=0.2)]

@@ -130,8 +130,9 @@ class DelayDiscs(Multiplier):
         X, Y = (psi.conj().T @ parameters[name] @ psi for name in ("unit", "chord"))
         s = 1j * omega * longest
         c, rho = (np.polyval(top, s) / np.polyval(DENOMINATOR, s) for top in (CENTRE, RADIUS))
-        c, rho = (c, rho) if longest else (1.0, 0.0)
         chord = [[abs(rho) ** 2 - abs(c) ** 2, np.conj(c)], [c, -1]]
+        if not longest:
+            chord = [[-1, 1], [1, -1]]
         return np.kron([[1, 0], [0, -1]], X) + np.kron(chord, Y)
 
 

@@ -12,6 +12,7 @@ from iqcore import Multiplier, StateSpace, Uncertainty, hookimpl
 from iqcore.authoring import (
     COUNT,
     NONNEGATIVE,
+    NUMBER,
     POLES,
     Affine,
     Array,
@@ -32,17 +33,27 @@ from iqcore.authoring import (
 )
 from iqcore_plugins.time_varying import TimeVaryingScalar, real_scalar_refusal
 
-_MOST_STATES = 5
+_MOST_STATES = 6
 
 
 @attrs.frozen
 class RateBoundedScalar(Uncertainty):
-    """p = δ(t) q with |δ| ≤ `bound` and |dδ/dt| ≤ `rate`, repeated on `size` channels."""
+    """p = δ(t) q with |δ| ≤ `bound` and |dδ/dt| ≤ `rate`, repeated on `size` channels.
+
+    `nominal` is the value of δ in the nominal loop.
+    """
 
     kind: ClassVar[str] = "rate_bounded_scalar"
     size: int = attrs.field(validator=COUNT)
     bound: float = attrs.field(validator=NONNEGATIVE)
     rate: float = attrs.field(validator=NONNEGATIVE)
+    nominal: float = attrs.field(default=0.0, validator=NUMBER, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        self._varying()  # which checks the nominal value
+
+    def _varying(self) -> TimeVaryingScalar:
+        return TimeVaryingScalar(self.size, self.bound, nominal=self.nominal)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -50,7 +61,7 @@ class RateBoundedScalar(Uncertainty):
 
     @property
     def properties(self) -> Properties:
-        varying = TimeVaryingScalar(self.size, self.bound).properties
+        varying = self._varying().properties
         return attrs.evolve(varying, rate=self.rate, time_invariant=self.rate == 0)
 
     def draw(self, rng: np.random.Generator, time_scale: float) -> Operator:
@@ -72,7 +83,7 @@ class RateBoundedScalar(Uncertainty):
         return 1
 
     def frozen(self, levels: Array) -> StateSpace:
-        return TimeVaryingScalar(self.size, self.bound).frozen(levels)
+        return self._varying().frozen(levels)
 
     @property
     def mobility(self) -> float:
@@ -80,7 +91,9 @@ class RateBoundedScalar(Uncertainty):
 
     def scaled(self, factor: float) -> RateBoundedScalar:
         """δ is multiplied by the factor, and so are both its bound and its rate."""
-        return attrs.evolve(self, bound=factor * self.bound, rate=factor * self.rate)
+        return attrs.evolve(
+            self, nominal=factor * self.nominal, bound=factor * self.bound, rate=factor * self.rate
+        )
 
 
 def _real_gain(name: str, x: Array, y: Array, bound: float) -> Affine:
@@ -99,7 +112,8 @@ class Swapping(Multiplier):
     G scalings. The loop knows neither η nor v, so they are eliminated: zᵀMz has to exceed both
     forms, plus the derivative of a storage in (x, y, η) that is not negative, whatever v is.
 
-    `poles` fixes the basis. By default it follows the loop's dynamics.
+    `poles` fixes the basis. By default it is several times faster than the loop's dynamics, since
+    a fast filter commutes best with δ.
     """
 
     name: ClassVar[str] = "rate_bounded"
@@ -113,8 +127,9 @@ class Swapping(Multiplier):
         return "the block has no rate bound" if block.properties.rate is None else None
 
     def _basis(self, block: Uncertainty, context: Context) -> StateSpace:
-        size = block.shape[0]
-        return repeat(filter_basis(basis_poles(self.poles, context, _MOST_STATES // size)), size)
+        size, speeds = block.shape[0], [abs(pole) for pole in context.poles[:3]]
+        faster = Context([3 * a * (-1 + 1j) for a in speeds[:1]] + [-8 * a for a in speeds])
+        return repeat(filter_basis(basis_poles(self.poles, faster, _MOST_STATES // size)), size)
 
     def factorize(self, block: Uncertainty, context: Context) -> Factorization:
         psi, size, known = self._basis(block, context), block.shape[0], block.properties

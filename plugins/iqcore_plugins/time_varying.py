@@ -8,10 +8,11 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
-from iqcore import Multiplier, StateSpace, Uncertainty, hookimpl
+from iqcore import InputError, Multiplier, StateSpace, Uncertainty, hookimpl
 from iqcore.authoring import (
     COUNT,
     NONNEGATIVE,
+    NUMBER,
     Array,
     Context,
     Factorization,
@@ -28,11 +29,19 @@ from iqcore.authoring import (
 
 @attrs.frozen
 class TimeVaryingScalar(Uncertainty):
-    """p = δ(t) q with |δ(t)| ≤ `bound`, repeated on `size` channels."""
+    """p = δ(t) q with |δ(t)| ≤ `bound`, repeated on `size` channels.
+
+    `nominal` is the value of δ in the nominal loop.
+    """
 
     kind: ClassVar[str] = "time_varying_scalar"
     size: int = attrs.field(validator=COUNT)
     bound: float = attrs.field(validator=NONNEGATIVE)
+    nominal: float = attrs.field(default=0.0, validator=NUMBER, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        if abs(self.nominal) > self.bound:
+            raise InputError(f"nominal: must be within ±{self.bound:g}, found {self.nominal:g}")
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -46,7 +55,7 @@ class TimeVaryingScalar(Uncertainty):
             memoryless=True,
             odd=True,
             norm_bound=self.bound,
-            centre=np.zeros(self.shape),
+            centre=self.nominal * np.eye(self.size),
         )
 
     def draw(self, rng: np.random.Generator, time_scale: float) -> Operator:
@@ -64,7 +73,7 @@ class TimeVaryingScalar(Uncertainty):
         return np.inf
 
     def scaled(self, factor: float) -> TimeVaryingScalar:
-        return attrs.evolve(self, bound=factor * self.bound)
+        return attrs.evolve(self, nominal=factor * self.nominal, bound=factor * self.bound)
 
 
 @attrs.frozen
