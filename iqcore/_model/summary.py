@@ -83,7 +83,7 @@ def _gap(gamma: float, lower: float) -> str:
     return f"the guarantee is {100 * (gamma / lower - 1):.3g}% above the lower bound"
 
 
-def _controller(controller: Controller) -> str:
+def controller_size(controller: Controller) -> str:
     outputs, inputs = controller.D.shape
     order = counted(controller.order, "state") if controller.order else "static"
     text = (
@@ -108,7 +108,7 @@ def facts(result: Result) -> list[tuple[str, str]]:
     if result.region_scale is not None:
         rows.append(("region scale", rounded_down(result.region_scale)))
     if result.controller is not None:
-        rows.append(("controller", _controller(result.controller)))
+        rows.append(("controller", controller_size(result.controller)))
     return rows
 
 

@@ -1,0 +1,1 @@
+"""The pictures. `spectra` and `runs` compute; the other modules only draw."""

@@ -1,0 +1,121 @@
+"""Draw a certificate's multiplier and its margin over frequency."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from iqcore._errors import InputError
+from iqcore._model.loop import Port
+from iqcore._model.result import Result
+from iqcore._model.summary import rounded_up
+from iqcore._plot import spectra
+from iqcore._plot.canvas import BLUE, GREEN, GREY, ORANGE, RED, finish, scale_to_fit, stacked_axes
+from iqcore._registry import Registry
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FREQUENCY = "frequency ω (rad per unit of time)"
+_ROUNDING = 1e-12
+
+
+def multiplier(
+    result: Result,
+    block: int | str | None = None,
+    *,
+    channel: int = 0,
+    axes: Iterable[Axes] | None = None,
+    registry: Registry | None = None,
+) -> tuple[Axes, ...]:
+    """Draw Π(jω), the sum of a block's multipliers: its magnitudes, and its cross term's phase.
+
+    Parameters
+    ----------
+    result
+        A certified result.
+    block
+        An index into the problem's uncertainty, or ``"saturation"``. By default the last block,
+        which is the saturation if there is one. A regional multiplier is drawn at r = 0.
+    channel
+        The channel of the block whose 2 × 2 part of Π is drawn.
+    axes
+        Two axes, for magnitude and for phase.
+    registry
+        Where to find the multipliers of a result that was loaded from a file.
+    """
+    proof = spectra.proof_of(result, registry)
+    port = _port(proof, block)
+    rows, columns = port.block.shape
+    if not isinstance(channel, numbers.Integral) or not 0 <= channel < min(rows, columns):
+        raise InputError(f"channel: must be 0 to {min(rows, columns) - 1}, found {channel!r:.60}")
+    omegas, q, p = spectra.frequencies(proof), int(channel), columns + int(channel)
+    Pi = spectra.multiplier_response(proof, port.key, omegas)
+    entries = np.array([Pi[:, q, q], Pi[:, p, p], Pi[:, p, q]])
+    entries[np.abs(entries) <= _ROUNDING * np.abs(entries).max(axis=0)] = np.nan
+    top, bottom = stacked_axes(axes, 2, "axes")
+    styles = (("qq", BLUE, "-"), ("pp", ORANGE, "--"), ("pq", GREEN, "-."))
+    for entry, (name, colour, dashes) in zip(entries, styles, strict=True):
+        if np.isfinite(entry).any():
+            top.semilogx(omegas, np.abs(entry), dashes, color=colour, label=f"Π {name}")
+    scale_to_fit(top, np.abs(entries))
+    if np.isfinite(entries[2]).any():
+        phase = np.degrees(np.angle(entries[2] + _ROUNDING * 1j * np.abs(entries[2])))
+        bottom.plot(omegas, phase, "-.", color=GREEN, label="Π pq")
+    else:
+        bottom.text(0.5, 0.5, "no cross term", ha="center", transform=bottom.transAxes)
+    bottom.set(xscale="log", xlim=omegas[[0, -1]], ylim=(-190, 190), yticks=range(-180, 181, 90))
+    finish(top, "", "magnitude")
+    finish(bottom, _FREQUENCY, "phase (degrees)")
+    return top, bottom
+
+
+def _port(proof: spectra.Proof, block: int | str | None) -> Port:
+    used = {part.port.key for part in proof.inequality.parts}
+    ports = [port for port in proof.inequality.loop.ports if port.key in used]
+    if not ports:
+        raise InputError("result: its certificate uses no multiplier")
+    for port in reversed(ports):
+        if block is None or block == port.key:
+            return port
+    raise InputError(f"block: must be one of {[p.key for p in ports]}, found {block!r:.60}")
+
+
+def margin(result: Result, *, ax: Axes | None = None, registry: Registry | None = None) -> Axes:
+    """Draw the room that a certificate has at each frequency. Where it has least, it binds.
+
+    For a gain, this is the least γ that the certificate's multipliers support at each frequency,
+    below the guarantee and above the nominal unsaturated gain. For a claim without a gain, it is
+    the share of the inequality's negative terms that could be spared.
+
+    Parameters
+    ----------
+    result
+        A certified result.
+    ax
+        The axes to draw on.
+    registry
+        Where to find the multipliers of a result that was loaded from a file.
+    """
+    proof = spectra.proof_of(result, registry)
+    if proof.gamma is None:
+        omegas, shares = spectra.relative_margins(proof)
+        (ax,) = stacked_axes(ax, 1, "ax")
+        ax.semilogx(omegas, shares, color=BLUE, label="margin")
+        ax.fill_between(omegas, 0, shares, color=BLUE, alpha=0.1, linewidth=0)
+        scale_to_fit(ax, shares)
+    else:
+        omegas, bounds, nominal = spectra.gain_bounds(proof)
+        (ax,) = stacked_axes(ax, 1, "ax")
+        ax.axhline(proof.gamma, color=RED, ls="--", label=f"guarantee {rounded_up(proof.gamma)}")
+        ax.fill_between(omegas, bounds, proof.gamma, color=BLUE, alpha=0.1, lw=0, label="margin")
+        ax.semilogx(omegas, bounds, color=BLUE, label="bound at ω")
+        ax.semilogx(omegas, nominal, color=GREY, linewidth=1, label="nominal, unsaturated")
+        lowest = nominal.max() / 100
+        scale_to_fit(ax, np.r_[proof.gamma, bounds, nominal].clip(lowest))
+    ax.set_xlim(omegas[0], omegas[-1])
+    finish(ax, _FREQUENCY, "relative margin" if proof.gamma is None else "gain from d to e")
+    return ax

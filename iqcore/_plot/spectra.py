@@ -1,0 +1,150 @@
+"""What a certificate says at each frequency, and the ellipsoid that it certifies."""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+
+from iqcore._errors import InputError
+from iqcore._linear.arrays import Array, adjoint, block_diagonal
+from iqcore._linear.balance import frequency_range
+from iqcore._linear.response import Response, around, spectral_norms, summits
+from iqcore._linear.statespace import StateSpace
+from iqcore._model.loop import BlockKey
+from iqcore._model.result import Certificate, Result
+from iqcore._registry import Registry
+from iqcore._verifier.inequality import Inequality, claimed_loop, compose
+from iqcore._verifier.rebuild import rebuilt_part, theta_of
+
+_POINTS = 400
+
+
+@attrs.frozen(eq=False)
+class Proof:
+    """A result's inequality, rebuilt as the verifier rebuilds it."""
+
+    certificate: Certificate
+    gamma: float | None
+    inequality: Inequality
+    thetas: tuple[Array, ...]
+
+    @property
+    def middles(self) -> list[Array]:
+        pairs = zip(self.inequality.parts, self.thetas, strict=True)
+        return [np.tensordot(theta, part.middle, 1) for part, theta in pairs]
+
+    @property
+    def system(self) -> StateSpace:
+        """From (p, d) to every z, then e, then d."""
+        known, n = self.inequality, self.inequality.order
+        z = [
+            z if term.region_gain is None else z + from_r @ term.region_gain @ known.state
+            for z, from_r, term in zip(known.z, known.from_r, self.certificate.terms, strict=True)
+        ]
+        rate, out = known.rate, np.vstack([*z, known.e, known.d])
+        return StateSpace(rate[:, :n], rate[:, n:], out[:, :n], out[:, n:])
+
+
+def proof_of(result: Result, registry: Registry | None) -> Proof:
+    if not isinstance(result, Result):
+        raise InputError(f"result: needs a Result, found {type(result).__name__}")
+    if (certificate := result.certificate) is None:
+        raise InputError(f"result: has no certificate to draw; its status is {result.status}")
+    loop = claimed_loop(result.closed_loop)
+    registry = Registry.installed() if registry is None else registry
+    parts = [rebuilt_part(term, loop, None, registry) for term in certificate.terms]
+    thetas = tuple(map(theta_of, certificate.terms, parts))
+    inequality = compose(loop, parts)
+    if np.shape(certificate.P) != (inequality.order,) * 2:
+        raise InputError("result: its certificate is for another loop")
+    return Proof(certificate, result.gamma, inequality, thetas)
+
+
+def frequencies(proof: Proof) -> Array:
+    """A grid from a decade below the poles to a decade above, with every resonance on it."""
+    poles = np.linalg.eigvals(proof.inequality.rate[:, : proof.inequality.order]).astype(complex)
+    low, high = frequency_range(poles)
+    ringing = poles[(poles.imag > 3 * np.abs(poles.real)) & (poles.real != 0)]
+    flanks = ringing.imag + np.outer([-2, -1, -0.5, 0, 0.5, 1, 2], ringing.real)
+    return np.unique(np.r_[np.geomspace(low / 10, high * 10, _POINTS), flanks.ravel()])
+
+
+def multiplier_response(proof: Proof, block: BlockKey, omegas: Array) -> Array:
+    """Π(jω) on (q, p), summed over a block's multipliers. A regional one is taken at r = 0."""
+    total = 0
+    for part, middle in zip(proof.inequality.parts, proof.middles, strict=True):
+        if part.port.key == block:
+            rows, columns = part.port.block.shape
+            full = Response(part.factorization.filter)(omegas)
+            psi = full[:, :, : rows + columns].astype(complex)
+            if part.factorization.reads_derivative:
+                from_rate = full[:, :, rows + columns : rows + 2 * columns]
+                psi[:, :, :columns] += 1j * omegas[:, None, None] * from_rate
+            total = total + adjoint(psi) @ middle @ psi
+    return np.asarray(total)
+
+
+def _largest_ratio(top: Array, bottom: Array) -> Array:
+    """The largest v*·top·v / v*·bottom·v for each pair; NaN where bottom is not positive."""
+    diagonal = np.abs(np.einsum("kii->ki", bottom))
+    t = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    values, vectors = np.linalg.eigh(bottom * t[:, :, None] * t[:, None, :])
+    positive = (values > 0).all(axis=1)
+    root = t[:, :, None] * vectors / np.sqrt(np.where(values > 0, values, 1))[:, None, :]
+    ratios = np.linalg.eigvalsh(adjoint(root) @ top @ root).max(axis=1, initial=0)
+    return np.where(positive, ratios, np.nan)
+
+
+def gain_bounds(proof: Proof) -> tuple[Array, Array, Array]:
+    """Frequencies, the least γ for which the inequality holds at each, and the nominal gain."""
+    errors, disturbances = len(proof.inequality.e), len(proof.inequality.d)
+    middle = block_diagonal(*proof.middles, np.zeros((errors, errors)), -np.eye(disturbances))
+    response = Response(proof.system)
+
+    def bound(omegas: Array) -> Array:
+        signals = response(omegas)
+        e = signals[:, -errors - disturbances : -disturbances]
+        return np.sqrt(_largest_ratio(adjoint(e) @ e, -adjoint(signals) @ middle @ signals))
+
+    omegas = frequencies(proof)
+    for _ in range(4):  # with the blocks open, a peak need not lie at a pole
+        omegas = np.union1d(omegas, around(omegas, summits(np.nan_to_num(bound(omegas)), 3)))
+    nominal = Response(proof.inequality.loop.nominal())
+    return omegas, bound(omegas), spectral_norms(nominal(omegas))
+
+
+def relative_margins(proof: Proof) -> tuple[Array, Array]:
+    """Frequencies, and the share of its negative terms that the inequality can spare at each.
+
+    This is for a claim without a gain. Each M is split by the signs of its eigenvalues.
+    """
+    if not proof.system.shape[1]:
+        raise InputError("result: its loop has no block, so there is no margin over frequency")
+    values, vectors = np.linalg.eigh(
+        block_diagonal(*proof.middles, -np.eye(len(proof.inequality.d)))
+    )
+    omegas = frequencies(proof)
+    signals = vectors.T @ Response(proof.system)(omegas)
+    plus, minus = (adjoint(signals) * (sign * values).clip(0) @ signals for sign in (1, -1))
+    return omegas, 1 - _largest_ratio(plus, minus)
+
+
+def ellipses(proof: Proof, states: list[int]) -> tuple[Array, Array]:
+    """The certified ellipsoid on some plant states: its slice, and its shadow.
+
+    Each is a matrix that maps the unit ball onto it. In the slice, every other state is zero.
+    """
+    level, known = proof.certificate.level, proof.inequality
+    if level is None:
+        raise InputError("result: its certificate is global, so there is no region to draw")
+    W = np.array(proof.certificate.P)
+    for part, theta, at in zip(known.parts, proof.thetas, known.filter_states, strict=True):
+        W[at, at] -= np.tensordot(theta, part.terminal_cost, 1)
+    picked = np.ix_(states, states)
+    cut, shadow = level * _inverse(W[picked]), level * _inverse(W)[picked]
+    return np.linalg.cholesky(cut), np.linalg.cholesky(shadow)
+
+
+def _inverse(W: Array) -> Array:
+    t = 1 / np.sqrt(np.abs(np.diag(W)))
+    return np.linalg.inv(W * t * t[:, None]) * t * t[:, None]

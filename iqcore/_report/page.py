@@ -1,0 +1,209 @@
+"""The sections of the report, in the order in which a reviewer asks for them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from importlib import metadata
+from typing import Any
+
+import attrs
+import numpy as np
+
+from iqcore._errors import InputError
+from iqcore._evidence.simulation import closed_loop
+from iqcore._files.atomic import PathLike, require_writable, write_atomically
+from iqcore._model import summary
+from iqcore._model.controller import CONTROLLER_LAYOUT
+from iqcore._model.loop import build_loop
+from iqcore._model.problem import Problem
+from iqcore._model.result import Result, Term, Verdict
+from iqcore._model.uncertainty import fields_of
+from iqcore._plot.canvas import BLUE, GREY, ORANGE
+from iqcore._registry import Registry
+from iqcore._report import markup
+from iqcore._report.pictures import pictures
+from iqcore._verifier import check_result
+
+_MEANING = {
+    "certified": "The verifier checked the certificate again when this page was written.",
+    "not_certified": "No proof was found. That alone says nothing about the system.",
+    "impossible": "The claim is disproved; no choice of multipliers can certify it.",
+}
+_SIGNALS = {
+    "x": "states", "u": "actuators", "d": "disturbances", "e": "errors", "y": "measurements",
+}  # fmt: skip
+_SHORT_LIST = 12
+_LONGEST_VALUE = 200
+_MOST_ENTRIES_SHOWN = 200
+_MOST_ENTRIES = 20_000
+
+
+def write_report(result: Result, path: PathLike, *, registry: Registry | None = None) -> None:
+    """Write one self-contained HTML page about a result, for a design review.
+
+    The page gives the verdict, the bounds and their gap, the assumptions, the problem, the
+    multipliers and the controller; with matplotlib (the extra ``plot``), pictures too. A
+    certificate is checked again first, and the page says so if it fails.
+
+    Parameters
+    ----------
+    result
+        A result of any status.
+    path
+        The file to write. It is replaced whole, or not at all.
+    registry
+        Where to find the multipliers of a result that was loaded from a file.
+    """
+    if not isinstance(result, Result):
+        raise InputError(f"result: needs a Result, found {type(result).__name__}")
+    require_writable(path)
+    check = check_result(result, registry=registry) if result.status == "certified" else None
+    title = result.problem.name.strip() or "Design review"
+    sections = (
+        _verdict(result, title, check),
+        markup.section(
+            "Bounds" if check or check is None else "Unconfirmed claim", *_bounds(result)
+        ),
+        markup.section("Assumptions", markup.bullets(result.assumptions)),
+        markup.section("Problem", markup.table(_problem_rows(result.problem))),
+        markup.section("Multipliers", *_multipliers(result, check)),
+        markup.section("Controller", *_controller(closed_loop(result))),
+        markup.section("Pictures", *pictures(result, bool(check), registry)),
+        markup.footer(f"Written by iqcore {metadata.version('iqcore')}."),
+    )
+    write_atomically(path, markup.document(title, "".join(sections)))
+
+
+def _verdict(result: Result, title: str, check: Verdict | None) -> str:
+    if check is not None and not check:
+        lines = ["The result calls itself certified, and the verifier does not accept it:"]
+        lines += [check.reason, "Do not rely on the figures below."]
+        return markup.banner(title, "Certificate rejected", summary.COLOURS["impossible"], lines)
+    lines = [result.message, _MEANING[result.status]]
+    colour = summary.COLOURS[result.status]
+    return markup.banner(title, summary.verdict(result).capitalize(), colour, lines)
+
+
+def _bounds(result: Result) -> list[str]:
+    gains = {
+        "guaranteed gain": (result.gamma, BLUE),
+        "lower bound": (result.lower_bound, ORANGE),
+        "small-signal gain": (result.small_signal_gain, GREY),
+    }
+    known = {k: (x, colour) for k, (x, colour) in gains.items() if x and math.isfinite(x)}
+    rows = dict(summary.facts(result))
+    rows.pop("controller", None)
+    widest = max((x for x, _ in known.values()), default=1.0)
+    bars = [(k, rows.pop(k), x / widest, colour) for k, (x, colour) in known.items()]
+    if result.witness is not None:
+        rows["worst case found"] = result.witness.description
+    pieces = [markup.table(rows.items()), markup.bars(bars)]
+    if "gap" in rows:
+        pieces.append(
+            markup.note(
+                "The true worst gain lies between the lower bound and the guarantee. With a small "
+                "gap, only another design can do better; with a wide one, the proof or the search "
+                "for a worst case may be the weak part. The small-signal gain is that of the "
+                "nominal loop while nothing saturates."
+            )
+        )
+    return pieces
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, float | complex):
+        return f"{value.real if value.imag == 0 else value:.6g}"
+    if isinstance(value, np.ndarray):
+        return _value(value.tolist()) if value.size <= 4 * _SHORT_LIST else f"array {value.shape}"
+    if isinstance(value, list | tuple):
+        more = ", …" * (len(value) > _SHORT_LIST)
+        return f"[{', '.join(map(_value, value[:_SHORT_LIST]))}{more}]"
+    text = str(value)
+    return text if len(text) <= _LONGEST_VALUE else text[:_LONGEST_VALUE] + "…"
+
+
+def _settings(fields: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} = {_value(x)}" for name, x in fields.items() if x is not None)
+
+
+def _problem_rows(problem: Problem) -> list[tuple[str, str]]:
+    plant, limits = problem.plant, problem.saturation
+    rows = [
+        (title, f"{plant.size(s)} {_value(plant.labels[s]) if s in plant.labels else ''}")
+        for s, title in _SIGNALS.items()
+        if plant.size(s)
+    ]
+    if limits is not None:
+        rows.append(("limits", f"from {_value(limits.lower)} to {_value(limits.upper)}"))
+    for index, block in enumerate(problem.uncertainty):
+        rows.append((summary.block_title(problem, index), _settings(fields_of(block))))
+    goal = problem.objective
+    asked = attrs.asdict(goal, filter=lambda f, x: x is not None and not np.all(x == f.default))
+    return rows + [("objective", _settings(asked))] * bool(asked)
+
+
+def _term_row(problem: Problem, term: Term) -> tuple[str, ...]:
+    details = _settings({**term.options, "basis poles": term.poles or None})
+    block = summary.block_title(problem, term.block)
+    return block, term.name, f"{term.weight:.3g}", details, term.version
+
+
+def _multipliers(result: Result, check: Verdict | None) -> list[str]:
+    problem = result.problem
+    used = [_term_row(problem, term) for term in result.multipliers]
+    skipped = [(summary.block_title(problem, s.block), s.name, s.reason) for s in result.skipped]
+    margins = [(name, f"{x:.3g}") for name, x in (check.margins if check else {}).items()]
+    return [
+        markup.table(used, ("block", "multiplier", "weight", "options", "from")),
+        markup.folded(
+            f"Left out: {len(skipped)}", markup.table(skipped, ("block", "multiplier", "reason"))
+        ),
+        markup.folded(
+            "The verifier's margins, after rounding error; each must be positive",
+            markup.table(margins),
+        ),
+    ]
+
+
+def _controller(problem: Problem) -> list[str]:
+    if (controller := problem.controller) is None:
+        return []
+    matrices = {name: getattr(controller, name) for name in CONTROLLER_LAYOUT}
+    matrices = {name: matrix for name, matrix in matrices.items() if matrix.any()}
+    law = "dxc/dt = A xc + B y + Bw w and u = C xc + D y + Dw w"
+    rows = [
+        ("structure", summary.controller_size(controller)),
+        ("law", f"{law if controller.order else 'u = D y + Dw w'}, where w = u - sat(u)"),
+        *_pole_rows(problem),
+    ]
+    entries = sum(matrix.size for matrix in matrices.values())
+    if entries > _MOST_ENTRIES:
+        return [markup.table(rows), markup.note("The matrices are too large to list here.")]
+    lines = [line for name, matrix in matrices.items() for line in _matrix_lines(name, matrix)]
+    listing = markup.listing(lines or ["Every matrix is zero."])
+    title = "Matrices in full precision, since rounded ones are not certified; absent ones are zero"
+    return [
+        markup.table(rows),
+        markup.folded(title, listing, opened=entries <= _MOST_ENTRIES_SHOWN),
+    ]
+
+
+def _matrix_lines(name: str, matrix: np.ndarray) -> list[str]:
+    if len(matrix) == 1:
+        return [f"{name} = {matrix.tolist()}"]
+    return [f"{name} = [", *(f"{row}," for row in matrix.tolist()), "]"]
+
+
+def _pole_rows(problem: Problem) -> list[tuple[str, str]]:
+    try:
+        poles = build_loop(problem).nominal().poles()
+    except InputError as error:
+        return [("nominal loop", str(error))]
+    sizes = np.abs(poles)
+    damping = -poles.real / np.where(sizes > 0, sizes, 1)
+    text = (
+        f"slowest decay {-poles.real.max() + 0:.4g}, least damping {damping.min() + 0:.3g}, "
+        f"highest frequency {sizes.max():.4g}"
+    )
+    return [("nominal poles", text)]
