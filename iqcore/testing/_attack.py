@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from scipy import linalg
 
-from iqcore._linear.arrays import Array
+from iqcore._linear.arrays import Array, largest
 from iqcore._model.operators import Nonlinearity, Operator, PureDelay, VaryingGain
 from iqcore.testing._experiment import TOLERANCE, Experiment, Trace, switching_times
 from iqcore.testing._signals import Signal
@@ -17,6 +17,8 @@ _POINTS = 24
 _LINEAR_STEPS = 24
 _NONLINEAR_STEPS = 8
 _FITTING_ERROR = 3e-4
+# A long hold settles a filter, and a brief step after it reads the filter before it can move.
+_OCTAVES = ([0], [-2, -1, 0, 1, 2], [-4, -2, 0, 2, 4], [-7, 5], [-7, -2, 5])
 
 
 @attrs.frozen(eq=False)
@@ -38,8 +40,7 @@ def timing(operator: Operator, step: float, rng: np.random.Generator) -> Array:
         return int(2 ** np.clip(np.round(np.log2(length / step)), 0, most))
 
     if isinstance(operator, Nonlinearity):
-        spread = rng.choice([0, 2, 4])
-        return step * 2.0 ** rng.integers(-spread, spread + 1, _NONLINEAR_STEPS)
+        return step * 2.0 ** rng.choice(_OCTAVES[rng.integers(len(_OCTAVES))], _NONLINEAR_STEPS)
     count = int(rng.choice([_LINEAR_STEPS // 4, _LINEAR_STEPS, _LINEAR_STEPS]))
     if isinstance(operator, VaryingGain):
         spells = np.diff(switching_times(operator, count * operator.times[-1]))[:count]
@@ -176,12 +177,19 @@ def bends(operator: Operator, channels: int) -> Array:
     """Input levels at which the operator's slope changes; ±1 if it never does."""
     if not isinstance(operator, Nonlinearity):
         return np.array([-1.0, 1.0])
+
+    def changes(q: Array) -> tuple[Array, float]:
+        p = np.asarray(operator.function(np.repeat(q[..., None], channels, -1)), dtype=float)
+        slopes = np.diff(p, axis=-2) / np.diff(q)[..., None]
+        return np.abs(np.diff(slopes, axis=-2)).sum(axis=-1), largest(slopes)
+
     reach = np.geomspace(1e-6, 1e6, 289)
     q = np.concatenate([-reach[::-1], reach])
-    p = np.asarray(operator.function(np.repeat(q[:, None], channels, axis=1)), dtype=float)
-    slopes = np.diff(p, axis=0) / np.diff(q)[:, None]
-    change = np.abs(np.diff(slopes, axis=0)).sum(axis=1)
+    change, steepest = changes(q)
     change[len(reach) - 2 : len(reach)] = 0  # a bend at the origin says nothing about scale
-    if change.sum() <= 1e-8 * np.abs(slopes).max():
+    if not change.sum() > 1e-8 * steepest:
         return np.array([-1.0, 1.0])
-    return q[1:-1][np.searchsorted(change.cumsum(), change.sum() * (np.arange(64) + 0.5) / 64)]
+    rough = np.searchsorted(change.cumsum(), change.sum() * (np.arange(32) + 0.5) / 32)
+    distinct, index = np.unique(q[1:-1][rough], return_inverse=True)
+    fine = distinct[:, None] * np.linspace(0.9, 1.11, 64)
+    return fine[np.arange(len(fine)), changes(fine)[0].argmax(axis=1) + 1][index]
