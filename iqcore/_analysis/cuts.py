@@ -7,7 +7,8 @@ import numpy as np
 
 from iqcore._analysis.parameters import Parameters
 from iqcore._analysis.survey import system_of
-from iqcore._linear.affine import nonnegative
+from iqcore._analysis.task import Task
+from iqcore._linear.affine import nonnegative, unknowns_of
 from iqcore._linear.arrays import Array, adjoint, spans
 from iqcore._linear.response import Response, around, spectral_norms, summits
 from iqcore._sdp import Effort, Outcome
@@ -31,19 +32,21 @@ class Candidate:
 class Cuts:
     """A growing grid of frequencies, and those of them at which the inequality is imposed."""
 
-    def __init__(
-        self, signals: Inequality, penalised: Array, space: Parameters, known: Response | None
-    ) -> None:
-        """`signals` must have stable dynamics. `known` is a response with the same A and B."""
-        self._space = space
+    def __init__(self, task: Task, signals: Inequality, space: Parameters) -> None:
+        """`signals` is centred, so that its dynamics are stable."""
+        self._space, self._units = space, task.survey.units[0]
+        penalised = task.penalised(signals)
         outputs = np.vstack([*signals.z, penalised, signals.d])
         system = system_of(signals, outputs)
-        self.response = Response(system) if known is None else known.seen_by(system.C, system.D)
+        if system.order == task.survey.loop.system.order:
+            self.response = task.survey.response.seen_by(system.C, system.D)
+        else:
+            self.response = Response(system)
         *self._z, self._e, self._d = spans([len(s) for s in (*signals.z, penalised, signals.d)])
         self.omegas = self.response.grid()
         self._samples = self.response(self.omegas)
         t = nonnegative("t")
-        self._conditions = batches_of([t, *space.conditions()], [space.unknown, *t._terms])
+        self._conditions = batches_of([t, *space.conditions()], [space.unknown, *unknowns_of(t)])
         self._imposed: list[float] = []
         self._blocks = np.zeros((len(space) + 2, 0, system.shape[1], system.shape[1]), complex)
         self._impose(self._first_cuts())
@@ -51,12 +54,15 @@ class Cuts:
     def _first_cuts(self) -> Array:
         last = len(self.omegas) - 1
         found = [np.array([0, last])]
-        found += [summits(spectral_norms(self._samples[:, at]), 2) for at in (*self._z, self._e)]
+        found += [
+            summits(spectral_norms(self._samples[:, at] * self._units), 2)
+            for at in (*self._z, self._e)
+        ]
         found.append(np.linspace(0, last, 3 + min(len(self._space) // 4, 20)).astype(int))
         return np.unique(np.concatenate(found))
 
     def _impose(self, indices: Array) -> None:
-        samples = self._samples[indices]
+        samples = self._samples[indices] * self._units
         e, d = samples[:, self._e], samples[:, self._d]
         blocks = np.zeros((len(self._blocks), len(indices), *self._blocks.shape[2:]), complex)
         blocks[0], blocks[-1] = -adjoint(e) @ e, adjoint(d) @ d

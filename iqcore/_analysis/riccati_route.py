@@ -30,10 +30,7 @@ def prove_by_riccati(task: Task, parts: Sequence[Part]) -> Attempt:
         return Failure("too_large")
     if not task.budget.effort(0).fits(len(space), 8 * inputs):
         return Failure("too_large")
-    same_states = n == task.survey.loop.system.order
-    cuts = Cuts(
-        signals, task.penalised(signals), space, task.survey.response if same_states else None
-    )
+    cuts = Cuts(task, signals, space)
     attempt: Attempt = Failure("broke_down")
     for gap in _GAPS:
         for _ in range(_HAMILTONIAN_TESTS):

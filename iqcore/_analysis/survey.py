@@ -11,7 +11,7 @@ import numpy as np
 from iqcore._errors import InputError
 from iqcore._linear.arrays import Array, selectors
 from iqcore._linear.balance import gramian_scales, graph_scales, powers_of_two
-from iqcore._linear.response import Response, spectral_norms
+from iqcore._linear.response import Response
 from iqcore._linear.statespace import StateSpace
 from iqcore._model.loop import Loop, Port
 from iqcore._model.uncertainty import centre_of
@@ -28,7 +28,7 @@ def centring(inequality: Inequality, ports: Sequence[Port]) -> Array:
         S[n:] = np.linalg.solve(S[n:, n:], np.hstack([-S[n:, :n], np.eye(len(S) - n)]))
     except np.linalg.LinAlgError:
         raise InputError(
-            "plant.Dqp: the algebraic loop through the uncertainty is ill-posed at its nominal value"
+            "plant.Dqp: the algebraic loop through the uncertainty is ill-posed at its centre"
         ) from None
     return S
 
@@ -55,6 +55,16 @@ def system_of(inequality: Inequality, outputs: Array) -> StateSpace:
     return StateSpace(rate[:, :n], rate[:, n:], outputs[:, :n], outputs[:, n:])
 
 
+def _nodes(port: Port) -> list[tuple[slice, slice, float]]:
+    """The groups of channels of q and p that can be scaled apart, with the gain between them."""
+    known = port.block.properties
+    bound = known.norm_bound or 1.0
+    if known.structure == "full":
+        return [(port.q, port.p, bound)]
+    pairs = ((port.q.start + k, port.p.start + k) for k in range(port.block.shape[0]))
+    return [(slice(i, i + 1), slice(j, j + 1), bound) for i, j in pairs]
+
+
 @attrs.frozen(eq=False)
 class Survey:
     """The response from (p - Δ₀q, d) to (q, e), sampled on a grid."""
@@ -72,27 +82,17 @@ class Survey:
         return cls(loop, response, omegas, response(omegas))
 
     @cached_property
-    def gain(self) -> float:
-        """About the nominal gain from d to e; one if there is none."""
-        return float(spectral_norms(self.samples[:, self.loop.e, self.loop.d]).max()) or 1.0
-
-    @cached_property
     def units(self) -> tuple[Array, Array]:
         """The sizes of the inputs (p, d) and of the outputs (q, e) when d has size one."""
         loop, peaks = self.loop, np.abs(self.samples).max(axis=0)
-        nodes = [(loop.e, loop.d, 1 / self.gain)]
-        for port in loop.ports:
-            known = port.block.properties
-            bound = known.norm_bound or 1.0
-            if known.structure == "full":
-                nodes.append((port.q, port.p, bound))
-                continue
-            starts = zip(
-                range(port.q.start, port.q.stop), range(port.p.start, port.p.stop), strict=True
-            )
-            nodes += [(slice(i, i + 1), slice(j, j + 1), bound) for i, j in starts]
-        links = [[np.linalg.norm(peaks[q, p]) * b for _, p, _ in nodes] for q, _, b in nodes]
-        scales = graph_scales(np.array(links))
+        nodes = [(loop.e, loop.d, 1.0), *(node for port in loop.ports for node in _nodes(port))]
+        links = np.array(
+            [[np.linalg.norm(peaks[q, p]) * b for _, p, _ in nodes] for q, _, b in nodes]
+        )
+        gain = links[0, 0] + links[0, 1:] @ links[1:, 0] or 1.0
+        nodes[0] = (loop.e, loop.d, 1 / gain)
+        links[0] /= gain
+        scales = graph_scales(links)
         outputs, inputs = map(np.ones, peaks.shape)
         for (q, p, bound), scale in zip(nodes, scales / scales[0], strict=True):
             inputs[p], outputs[q] = scale, scale / bound

@@ -93,34 +93,34 @@ def batches_of(conditions: Sequence[Affine], unknowns: Sequence[Unknown]) -> lis
     return batches
 
 
-def equilibrated(program: Program, sweeps: int = 25) -> tuple[Program, Array]:
-    """An equivalent program with rows and variables of like size, and the factors on its y.
+def equilibrated(program: Program) -> tuple[Program, Array]:
+    """An equivalent program whose rows and variables peak near one, and the factors on its y.
 
     Each variable, and the constant too, takes its scale from the first batch that holds it, so
-    the main inequality should come first.
+    the main inequality should come first. Many scalings have this property and the nearest is
+    taken, so the caller still has to take the units out of that inequality.
     """
     factors = np.full(1 + len(program.objective), np.nan)
     batches = []
     for batch in program.batches:
-        squares, at = np.abs(batch.data) ** 2, np.r_[0, 1 + batch.variables]
-        new = np.isnan(factors[at]) & squares.any(axis=(1, 2, 3))
-        own, rows = np.nan_to_num(factors[at], nan=1.0), np.ones(squares.shape[1:3])
-        flat = squares.reshape(len(at), -1)
-        for _ in range(sweeps):
-            entries = (own @ flat).reshape(squares.shape[1:])
-            for _ in range(2):
-                load = (entries * rows[:, None, :]).sum(axis=2) * rows
-                load[load == 0] = 1
-                rows /= np.sqrt(load)
-            totals = (flat @ (rows[:, :, None] * rows[:, None, :]).reshape(-1) * own)[new]
-            totals *= len(at) / rows.size
-            own[new] /= totals
-            if np.abs(np.log(np.r_[totals, load.reshape(-1)])).max() < 0.3:
-                break
+        sizes, at = np.abs(batch.data), np.r_[0, 1 + batch.variables]
+        peaks = sizes.max(axis=(1, 2, 3))
+        new = np.isnan(factors[at]) & (peaks > 0)
+        own, rows = np.nan_to_num(factors[at], nan=1.0), np.ones(sizes.shape[1:3])
+        if batches and (~new & (peaks > 0)).any():
+            own[new] = (own * peaks)[~new].max() / peaks[new]
+        else:
+            own[new] = 1 / peaks[new]
+        entries = (sizes * own[:, None, None, None]).max(axis=0)
+        for _ in range(8):
+            load = (entries * rows[:, None, :]).max(axis=2) * rows
+            rows /= np.sqrt(np.where(load > 0, load, 1.0))
+        data = batch.data * (rows[:, :, None] * rows[:, None, :])
+        if new.any():
+            own[new] = 1 / np.abs(data[new]).max(axis=(1, 2, 3))
         factors[at[new]] = own[new]
-        weights = np.sqrt(own)[:, None, None, None] * np.sqrt(rows[:, :, None] * rows[:, None, :])
-        batches.append(Batch(batch.data * weights, batch.variables))
-    factors = np.sqrt(np.nan_to_num(factors, nan=1.0))
+        batches.append(Batch(data * own[:, None, None, None], batch.variables))
+    factors = np.nan_to_num(factors, nan=1.0)
     objective = program.objective * factors[1:]
     scaled = Program(objective / (np.linalg.norm(objective) or 1.0), tuple(batches))
     return scaled, factors[1:] / factors[0]
