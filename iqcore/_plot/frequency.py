@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from iqcore._errors import InputError
+from iqcore._linear.arrays import Array
 from iqcore._model.loop import Port
 from iqcore._model.result import Result
 from iqcore._model.summary import rounded_up
@@ -62,15 +63,24 @@ def multiplier(
         if np.isfinite(entry).any():
             top.semilogx(omegas, np.abs(entry), dashes, color=colour, label=f"Π {name}")
     scale_to_fit(top, np.abs(entries))
-    if np.isfinite(entries[2]).any():
-        phase = np.degrees(np.angle(entries[2] + _ROUNDING * 1j * np.abs(entries[2])))
-        bottom.plot(omegas, phase, "-.", color=GREEN, label="Π pq")
-    else:
-        bottom.text(0.5, 0.5, "no cross term", ha="center", transform=bottom.transAxes)
-    bottom.set(xscale="log", xlim=omegas[[0, -1]], ylim=(-190, 190), yticks=range(-180, 181, 90))
+    _draw_phase(bottom, omegas, entries[2])
+    for ax in (top, bottom):
+        ax.set(xscale="log", xlim=omegas[[0, -1]])
     finish(top, "", "magnitude")
     finish(bottom, _FREQUENCY, "phase (degrees)")
     return top, bottom
+
+
+def _draw_phase(ax: Axes, omegas: Array, cross: Array) -> None:
+    known = np.isfinite(cross)
+    phase = np.degrees(np.unwrap(np.angle(cross[known])))
+    if known.any():
+        ax.plot(omegas[known], phase, "-.", color=GREEN, label="Π pq")
+    else:
+        ax.text(0.5, 0.5, "no cross term", ha="center", transform=ax.transAxes)
+    quarters = np.round(np.r_[-90, 90, phase] / 90, 3)
+    low, high = 90 * np.floor(quarters.min()), 90 * np.ceil(quarters.max())
+    ax.set(ylim=(low - 10, high + 10), yticks=np.linspace(low, high, 3))
 
 
 def _port(proof: spectra.Proof, block: int | str | None) -> Port:

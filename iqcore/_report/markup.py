@@ -21,7 +21,7 @@ th { font-weight: 600; overflow-wrap: normal; }
 thead th { border-bottom: 1px solid #d0d7de; }
 thead + tbody th { font-weight: 400; }
 .bars { width: 100%; table-layout: fixed; }
-.bars th { width: 9em; } .bars th + td { width: 6em; }
+.bars th { width: 10.5em; } .bars th + td { width: 6em; }
 .bars div { height: 1.1em; margin-top: .2em; min-width: 2px; print-color-adjust: exact; }
 pre { background: #f6f8fa; padding: .6em; overflow: auto; max-height: 24em; font-size: 12px; }
 summary { cursor: pointer; }
