@@ -35,7 +35,8 @@ def status_line(*, enabled: bool = True) -> Iterator[Callable[[str], None]]:
         if width:
             print(f"\r{'':{width + 2}}\r", end="", file=stream, flush=True)
 
-    if not (enabled and stream is not None and stream.isatty()):
+    in_notebook = type(stream).__module__.startswith("ipykernel")
+    if not (enabled and stream is not None and (in_notebook or stream.isatty())):
         yield show
         return
     painter = threading.Thread(target=draw, daemon=True)

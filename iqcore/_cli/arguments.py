@@ -7,7 +7,7 @@ from collections.abc import Callable
 from importlib import metadata
 from typing import NoReturn
 
-from iqcore._cli import jobs, plugins, tools
+from iqcore._cli import batch, jobs, plugins, tools
 from iqcore._cli.outcome import Outcome
 from iqcore._errors import InputError
 from iqcore._examples import EXAMPLES
@@ -54,6 +54,8 @@ def build_parser() -> argparse.ArgumentParser:
     _add_antiwindup(verb("antiwindup", jobs.antiwindup, "add anti-windup to a given controller"))
     _add_falsify(verb("falsify", jobs.falsify, "search for the worst uncertainty and disturbance"))
     _add_verify(verb("verify", tools.verify, "check a saved result again, without a solver"))
+    _add_export(verb("export", tools.export, "write a result's controller to .mat or .npz"))
+    _add_sweep(verb("sweep", batch.sweep, "run one job on many problem files, in parallel"))
     _add_plugins(verb("plugins", plugins.show, "list the plugins, their kinds and multipliers"))
     _add_init(verb("init", tools.init, "write a commented problem file to start from"))
     return parser
@@ -73,7 +75,9 @@ def _add_registry(command: argparse.ArgumentParser) -> None:
 
 
 def _add_job(command: argparse.ArgumentParser) -> None:
-    command.add_argument("file", metavar="FILE", help="the problem file, TOML or JSON")
+    command.add_argument(
+        "file", metavar="FILE", help="a problem file, or a saved result for its closed loop"
+    )
     command.add_argument("--out", metavar="RESULT", help="save the result, as JSON")
     command.add_argument("--report", metavar="PAGE", help="write an HTML page for a design review")
     command.add_argument(
@@ -126,6 +130,23 @@ def _add_falsify(command: argparse.ArgumentParser) -> None:
 def _add_verify(command: argparse.ArgumentParser) -> None:
     command.add_argument("file", metavar="RESULT", help="a file written by --out")
     _add_registry(command)
+
+
+def _add_export(command: argparse.ArgumentParser) -> None:
+    _add_verify(command)
+    command.add_argument("target", metavar="TARGET", help="the .mat or .npz file to write")
+    command.add_argument("--sample-time", type=float, metavar="T", help="discretise it first")
+    command.add_argument(
+        "--method", choices=("tustin", "zoh"), default="tustin", help="how; tustin by default"
+    )
+
+
+def _add_sweep(command: argparse.ArgumentParser) -> None:
+    command.add_argument("job", choices=("analyze", "synthesize", "antiwindup", "falsify"))
+    command.add_argument("files", metavar="FILE", nargs="+", help="the problem files")
+    command.add_argument("--folder", help="keep the results here, and resume from them")
+    command.add_argument("--workers", type=int, metavar="N", help="by default, one for each core")
+    command.add_argument("--quiet", action="store_true", help="show no progress on the terminal")
 
 
 def _add_plugins(command: argparse.ArgumentParser) -> None:

@@ -13,8 +13,7 @@ from iqcore._cli.outcome import Outcome
 from iqcore._cli.plugins import registry_for
 from iqcore._errors import InputError, IqcoreError
 from iqcore._files.atomic import as_path, require_writable, write_atomically
-from iqcore._files.problems import load_problem
-from iqcore._files.results import result_text, write_result
+from iqcore._files.results import load_problem_or_result, result_text, write_result
 from iqcore._model.problem import Problem
 from iqcore._model.result import Result
 from iqcore._model.settings import Progress, Settings
@@ -25,6 +24,7 @@ from iqcore._terminal import status_line
 @attrs.frozen
 class _Job:
     problem: Problem
+    claim: Result | None
     multipliers: list[str] | None
     settings: Settings
     registry: Registry
@@ -79,7 +79,7 @@ def falsify(options: Namespace) -> Outcome:
     # A search certifies nothing, so it is done unless it disproves the loop.
     return _solve(
         options,
-        lambda job: falsify(job.problem, seed=options.seed, **limit),
+        lambda job: falsify(job.claim or job.problem, seed=options.seed, **limit),
         done=("certified", "not_certified"),
     )
 
@@ -110,7 +110,8 @@ def _solve(
 @contextlib.contextmanager
 def _job(options: Namespace) -> Iterator[_Job]:
     registry = registry_for(options)
-    problem = load_problem(options.file, registry=registry)
+    found = load_problem_or_result(options.file, registry)
+    problem, claim = (found.closed_loop, found) if isinstance(found, Result) else (found, None)
     given = vars(options)
     limits = ("time_limit", "memory_limit", "route", "solver")
     with status_line(enabled=not options.quiet) as show:
@@ -118,7 +119,7 @@ def _job(options: Namespace) -> Iterator[_Job]:
             **{name: given[name] for name in limits if given.get(name) is not None},
             progress=lambda step: show(_describe(step)),
         )
-        yield _Job(problem, _names(given.get("multipliers")), settings, registry)
+        yield _Job(problem, claim, _names(given.get("multipliers")), settings, registry)
 
 
 def _describe(step: Progress) -> str:
@@ -136,7 +137,7 @@ def _names(listed: str | None) -> list[str] | None:
 
 def _require_outputs(options: Namespace) -> None:
     """Find out before the work, not after it, that its results cannot be kept."""
-    taken = {os.path.realpath(as_path(options.file)): "the problem file"}
+    taken = {os.path.realpath(as_path(options.file)): "the input file"}
     for option in ("out", "report"):
         path = getattr(options, option)
         if path is None:

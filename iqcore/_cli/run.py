@@ -50,8 +50,8 @@ def _attempt(words: list[str]) -> Outcome:
         return _failure(INTERRUPTED, "interrupted")
     except (InputError, FactorizationError, MissingExtra) as error:
         return _failure(BAD_INPUT, str(error))
-    except IqcoreError as error:
-        return _failure(FAULT, str(error))
+    except IqcoreError as error:  # such as a search that refutes a certificate
+        return _failure(1, str(error))
     except Exception as error:  # Python's own status, 1, would read as "not certified"
         traceback.print_exc()
         return _failure(FAULT, f"a fault in iqcore or in a plugin: {error!r}")

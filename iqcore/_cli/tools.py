@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from argparse import Namespace
 
 from iqcore._cli.outcome import Outcome
@@ -12,6 +13,7 @@ from iqcore._examples import example_path, load_example
 from iqcore._files import results, values
 from iqcore._files.atomic import as_path, write_atomically
 from iqcore._files.problems import save_problem
+from iqcore._interop import export_controller
 
 
 def verify(options: Namespace) -> Outcome:
@@ -21,6 +23,18 @@ def verify(options: Namespace) -> Outcome:
         0 if verdict else 1,
         f"{'accepted' if verdict else 'rejected'}: {verdict.reason}",
         lambda: {"accepted": bool(verdict), "reason": verdict.reason, "margins": margins},
+    )
+
+
+def export(options: Namespace) -> Outcome:
+    result = results.load_result(options.file, registry=registry_for(options))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # the note says the same
+        note = export_controller(
+            result, options.target, sample_time=options.sample_time, method=options.method
+        )
+    return Outcome(
+        0, f"Wrote {options.target}. {note}", lambda: {"written": options.target, "note": note}
     )
 
 

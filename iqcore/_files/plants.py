@@ -107,8 +107,8 @@ def read_plant_file(
     with located(f"plant.file {path.name}: "):
         everything = read_variables(path)
         found = _select(everything, reading.variable, reading.names.get("A", "A"), reading.ignore)
+        _refuse_timing(found, reading.names.values())
         source = _match(found, reading)
-        _refuse_timing(found, source.values())
         stored = {ours: _numbers(found, theirs) for ours, theirs in source.items()}
         mass, through = stored.pop("E", None), stored.pop("Dyu", np.zeros(0))
         if through.any():

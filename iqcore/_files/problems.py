@@ -48,8 +48,8 @@ def load_problem(path: PathLike, *, registry: Registry | None = None) -> Problem
     """
     source = as_path(path)
     with located(f"{path}: "):
-        table = read_table(source, limits.PROBLEM_BYTES)
-        if {"status", "problem"} <= set(table):
+        table = read_table(source, limits.JSON_BYTES)
+        if is_result(table):
             raise InputError("is a result, not a problem; use `iqcore verify` or load_result")
         return read_problem(table, source.parent, registry)
 
@@ -63,6 +63,10 @@ def save_problem(problem: Problem, path: PathLike) -> None:
         raise InputError(f"{path}: the name of a problem file must end in .toml or .json")
     table = write_problem(problem)
     write_atomically(path, toml_text(table) if suffix == ".toml" else json_text(table) + "\n")
+
+
+def is_result(table: Mapping[str, Any]) -> bool:
+    return "status" in table and "problem" in table
 
 
 def read_problem(table: Any, folder: Path | None, registry: Registry | None) -> Problem:

@@ -7,11 +7,19 @@ from collections.abc import Mapping
 from importlib import metadata
 from typing import Any, get_args
 
+import attrs
+
 from iqcore._errors import InputError
 from iqcore._files import limits, values
 from iqcore._files.atomic import PathLike, as_path, write_atomically
 from iqcore._files.keys import read_keys, read_list, read_text, require_format
-from iqcore._files.problems import read_controller, read_problem, write_controller, write_problem
+from iqcore._files.problems import (
+    is_result,
+    read_controller,
+    read_problem,
+    write_controller,
+    write_problem,
+)
 from iqcore._files.text import located, read_table
 from iqcore._files.writing import json_text
 from iqcore._linear.arrays import real_number, whole_number
@@ -20,6 +28,7 @@ from iqcore._model.multiplier import Multipliers
 from iqcore._model.problem import Problem
 from iqcore._model.result import Certificate, Result, Skipped, Status, Term, Verdict
 from iqcore._registry import Registry
+from iqcore._verifier import check_result
 
 FORMAT = 1
 _FIGURES = ("gamma", "lower_bound", "small_signal_gain", "region_scale")
@@ -47,7 +56,16 @@ def load_result(path: PathLike, *, registry: Registry | None = None) -> Result:
     """
     source = as_path(path)
     with located(f"{path}: "):
-        return read_result(read_table(source, limits.RESULT_BYTES), registry)
+        return read_result(read_table(source, limits.JSON_BYTES), registry)
+
+
+def load_problem_or_result(path: PathLike, registry: Registry | None) -> Problem | Result:
+    source = as_path(path)
+    with located(f"{path}: "):
+        table = read_table(source, limits.JSON_BYTES)
+        if is_result(table):
+            return read_result(table, registry)
+        return read_problem(table, source.parent, registry)
 
 
 def verify(
@@ -69,11 +87,18 @@ def verify(
     Verdict
         True exactly if the claim holds, with the reason and the margins measured.
     """
-    from iqcore._verifier import check_result
-
     if not isinstance(result, Result):
         result = load_result(result, registry=registry)
+    if multipliers is None and result.certificate is not None:
+        terms = tuple(map(_with_default_objects, result.certificate.terms))
+        result = attrs.evolve(result, certificate=attrs.evolve(result.certificate, terms=terms))
     return check_result(result, multipliers, registry)
+
+
+def _with_default_objects(term: Term) -> Term:
+    """An option that the file could not hold takes the plugin's default, and is checked so."""
+    kept = {k: v for k, v in term.options.items() if not isinstance(v, values.Unsaved)}
+    return attrs.evolve(term, options=kept)
 
 
 def result_text(result: Result, registry: Registry | None = None) -> str:

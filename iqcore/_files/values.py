@@ -6,7 +6,7 @@ What JSON lacks is a table with one key that starts with a dollar sign.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, final
 
 import attrs
@@ -16,16 +16,27 @@ from iqcore._errors import InputError
 from iqcore._files.keys import read_keys, read_list, read_text
 from iqcore._linear.arrays import Array, real_array, whole_number
 from iqcore._linear.statespace import StateSpace
+from iqcore._model.uncertainty import fields_of
 
 _NOT_FINITE = ("inf", "-inf", "nan")
 
 
 @final
 @attrs.frozen
-class Unsaved:
-    """Stands for an object, such as a function, of which a file holds only the type's name."""
+class Unsaved(Mapping[str, Any]):
+    """Stands for an object that a file cannot rebuild: its type's name, and any attrs fields."""
 
     type_name: str
+    fields: Mapping[str, Any]
+
+    def __getitem__(self, name: str) -> Any:
+        return self.fields[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.fields)
+
+    def __len__(self) -> int:
+        return len(self.fields)
 
 
 def encode(value: Any) -> Any:
@@ -44,9 +55,11 @@ def encode(value: Any) -> Any:
         return {"$system": {name: encode_matrix(getattr(value, name)) for name in "ABCD"}}
     if isinstance(value, list | tuple):
         return [encode(entry) for entry in value]
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) and not isinstance(value, Unsaved):
         return {"$table": [[encode(key), encode(entry)] for key, entry in value.items()]}
-    return {"$unsaved": value.type_name if isinstance(value, Unsaved) else type(value).__name__}
+    if not isinstance(value, Unsaved):
+        value = Unsaved(type(value).__name__, fields_of(value))
+    return {"$unsaved": {"type": value.type_name, "fields": encode(value.fields)}}
 
 
 def decode(data: Any, field: str) -> Any:
@@ -89,7 +102,8 @@ def _decode_tagged(tag: str, content: Any, field: str) -> Any:
         case "$table":
             return dict(decode(read_list(content, field), field))
         case "$unsaved":
-            return Unsaved(read_text(content, field))
+            parts = read_keys(content, field, ("type", "fields"), ("type", "fields"))
+            return Unsaved(read_text(parts["type"], field), dict(decode(parts["fields"], field)))
     raise ValueError(tag)
 
 

@@ -114,13 +114,13 @@ def _reachable(system: StateSpace) -> StateSpace:
     basis = np.zeros((system.order, 0))
     lengths = np.linalg.norm(system.B, axis=0)
     step: Array = system.B / np.where(lengths > 0, lengths, 1.0)
-    size = 1.0
+    size, size_of_A = 1.0, float(np.linalg.norm(system.A))
     while step.size and basis.shape[1] < system.order:
         for _ in range(2):
             step = step - basis @ (basis.T @ step)
         directions, values, _ = np.linalg.svd(step, full_matrices=False)
         new = directions[:, values > 1e-11 * size]
-        basis, step, size = np.hstack([basis, new]), system.A @ new, np.linalg.norm(system.A, 2)
+        basis, step, size = np.hstack([basis, new]), system.A @ new, size_of_A
     if basis.shape[1] >= system.order:
         return system
     return StateSpace(basis.T @ system.A @ basis, basis.T @ system.B, system.C @ basis, system.D)

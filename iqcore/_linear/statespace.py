@@ -120,9 +120,7 @@ def close_first(system: StateSpace, feedback: StateSpace) -> StateSpace:
     (ins, outs), n = feedback.shape, system.order
     opened = feedback @ system[:outs, :]
     total, free = opened.order, system.shape[1] - ins
-    fed = np.linalg.solve(
-        np.eye(ins) - opened.D[:, :ins], np.hstack([opened.C, opened.D[:, ins:]])
-    )
+    fed = np.linalg.solve(np.eye(ins) - opened.D[:, :ins], np.hstack([opened.C, opened.D[:, ins:]]))
     inputs = np.vstack([fed, np.eye(free, total + free, total)])
     rate = opened.A @ np.eye(total, total + free) + opened.B @ inputs
     out = system.C[outs:] @ np.eye(n, total + free) + system.D[outs:] @ inputs

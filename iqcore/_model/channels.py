@@ -98,8 +98,11 @@ def split_plant(
             "y: depends on u directly, which is not supported; subtract that term from y in the "
             "controller, or add a sensor lag"
         )
-    return matrices, {
-        signal: names
-        for signal, names in named.items()
-        if names and all(names) and not all(re.fullmatch(r"[xuy]\[\d+\]", n) for n in names)
-    }
+    return matrices, {signal: names for signal, names in named.items() if _tells(signal, names)}
+
+
+def _tells(signal: str, names: Sequence[str]) -> bool:
+    """Whether labels add anything. python-control's default u[0] would mislead on an entry of d."""
+    default = [f"{signal}[{i}]" for i in range(len(names))]
+    misleading = any(re.fullmatch(r"[xuy]\[\d+\]", name) and name[0] != signal for name in names)
+    return all(names) and list(names) != default and not misleading

@@ -10,6 +10,8 @@ import numpy as np
 
 from iqcore._errors import InputError
 from iqcore._linear.arrays import SAME_ARRAY, Array, real_array
+from iqcore._linear.convert import as_statespace
+from iqcore._model.channels import Pick, labels_of, pick_channels
 from iqcore._model.saturation import Saturation
 from iqcore._model.shapes import fit_matrices
 
@@ -48,7 +50,38 @@ class Controller:
         given = dict(zip(CONTROLLER_LAYOUT, (A, B, Bw, C, D, Dw), strict=True))
         matrices = fit_matrices("controller", CONTROLLER_LAYOUT, given, {})
         _require_well_posed(matrices["Dw"])
-        self.__attrs_init__(**matrices, measurement=measurement)  # type: ignore[attr-defined]
+        self.__attrs_init__(**matrices, measurement=measurement)  # type: ignore[attr-defined, arg-type]
+
+    @classmethod
+    def from_system(
+        cls, system: Any, *, measurement: str = "output",
+        y: Pick | None = None, w: Pick | None = None, u: Pick | None = None,
+    ) -> Controller:  # fmt: skip
+        """The controller u = K y in a system of python-control or scipy. No sign is added.
+
+        Parameters
+        ----------
+        system
+            K, in continuous time. For negative feedback, pass ``-K``.
+        measurement
+            ``"output"`` or ``"state"``.
+        y, w, u
+            The inputs and outputs that make up each signal, by name or by index from zero. By
+            default w is the inputs named ``w`` or ``w[i]``, y is the others, and u is all outputs.
+        """
+        K, labels = as_statespace(system, "controller"), labels_of(system)
+        (outputs, inputs), names = K.shape, labels["input"]
+        if w is None:
+            w = "w" if y is None and {"w", "w[0]"} & set(names) else ()
+        dead = pick_channels(w, names, inputs, "controller.w")
+        y = [i for i in range(inputs) if i not in dead] if y is None else y
+        seen = pick_channels(y, names, inputs, "controller.y")
+        rows = pick_channels(
+            slice(None) if u is None else u, labels["output"], outputs, "controller.u"
+        )
+        C, D = K.C[rows], K.D[rows]
+        Bw, Dw = (K.B[:, dead], D[:, dead]) if dead else (None, None)
+        return cls(A=K.A, B=K.B[:, seen], Bw=Bw, C=C, D=D[:, seen], Dw=Dw, measurement=measurement)
 
     @property
     def order(self) -> int:
@@ -62,11 +95,18 @@ class Controller:
 
         The actuators then deliver ``saturation(u)``.
         """
-        xc = _vector(state, "state", self.order)
-        y = _vector(measured, "measured", self.D.shape[1])
-        free = self.C @ xc + self.D @ y
-        w = np.zeros(len(free)) if saturation is None else excess(free, self.Dw, saturation)
-        return free + self.Dw @ w, self.A @ xc + self.B @ y + self.Bw @ w
+        return respond(self, state, measured, saturation)
+
+
+def respond(
+    K: Any, state: Any, measured: Any, saturation: Saturation | None
+) -> tuple[Array, Array]:
+    """u and A xc + B y + Bw w, for anything with a controller's matrices."""
+    xc = _vector(state, "state", len(K.A))
+    y = _vector(measured, "measured", K.D.shape[1])
+    free = K.C @ xc + K.D @ y
+    w = np.zeros(len(free)) if saturation is None else excess(free, K.Dw, saturation)
+    return free + K.Dw @ w, K.A @ xc + K.B @ y + K.Bw @ w
 
 
 def _vector(value: Any, field: str, size: int) -> Array:

@@ -10,6 +10,8 @@ import attrs
 
 from iqcore._errors import InputError
 from iqcore._linear.arrays import SAME_ARRAY, Array
+from iqcore._linear.convert import as_statespace
+from iqcore._model.channels import Pick, channels_by_name, labels_of, split_plant
 from iqcore._model.shapes import fit_matrices
 from iqcore._model.uncertainty import Uncertainty
 
@@ -77,6 +79,29 @@ class MatrixPlant(Plant):
         matrices = fit_matrices("plant", PLANT_LAYOUT, table, {})
         names = _checked_labels({} if labels is None else labels, _sizes(matrices))
         self.__attrs_init__(**matrices, labels=names)  # type: ignore[attr-defined]
+
+    @classmethod
+    def from_system(
+        cls, system: Any, *, p: Pick | None = None, d: Pick | None = None, u: Pick | None = None,
+        q: Pick | None = None, e: Pick | None = None, y: Pick | None = None,
+    ) -> MatrixPlant:  # fmt: skip
+        """The plant in a system of python-control or scipy, a `StateSpace`, or (A, B, C, D).
+
+        Parameters
+        ----------
+        system
+            A continuous-time state-space model or transfer function.
+        p, d, u, q, e, y
+            The inputs and outputs that make up each signal: a name, an index from zero, a list
+            of those, or a slice. Channels that none picks are dropped. If none is given, the
+            system's signals must be named after ours, as ``d[0]`` or ``u``.
+        """
+        model, labels = as_statespace(system, "plant"), labels_of(system)
+        picks = zip("pduqey", (p, d, u, q, e, y), strict=True)
+        channels: dict[str, Pick] = {signal: pick for signal, pick in picks if pick is not None}
+        whole = {name: getattr(model, name) for name in "ABCD"}
+        matrices, names = split_plant(whole, labels, channels or channels_by_name(labels, "plant"))
+        return cls(**matrices, labels=names)
 
     def realize(self) -> MatrixPlant:
         return self

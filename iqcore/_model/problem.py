@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, final
 
 import attrs
@@ -10,6 +10,7 @@ import numpy as np
 
 from iqcore._errors import InputError
 from iqcore._linear.arrays import SAME_ARRAY, Array, real_matrix, real_number
+from iqcore._linear.convert import is_system
 from iqcore._model.controller import CONTROLLER_LAYOUT, Controller
 from iqcore._model.plant import MatrixPlant, Plant
 from iqcore._model.saturation import Saturation
@@ -17,8 +18,15 @@ from iqcore._model.shapes import fit_matrices
 from iqcore._model.uncertainty import Uncertainty
 
 
-def _optional(name: str, **limits: float) -> Callable[[Any], float | None]:
-    return lambda v: None if v is None else real_number(v, f"objective.{name}", **limits)
+def _optional(**limits: float) -> Any:
+    """A validator for None, or for a number within the limits."""
+
+    def validate(instance: Any, field: Any, value: Any) -> None:
+        if value is not None:
+            number = real_number(value, f"objective.{field.name}", **limits)
+            object.__setattr__(instance, field.name, number)
+
+    return validate
 
 
 def _slack(value: Any) -> float:
@@ -54,20 +62,12 @@ class Objective:
         attracted to rest is certified.
     """
 
-    disturbance_norm: float | None = attrs.field(
-        default=None, converter=_optional("disturbance_norm", above=0)
-    )
+    disturbance_norm: float | None = attrs.field(default=None, validator=_optional(above=0))
     slack: float = attrs.field(default=0.01, converter=_slack)
-    max_gamma: float | None = attrs.field(default=None, converter=_optional("max_gamma", above=0))
-    min_decay: float | None = attrs.field(
-        default=None, converter=_optional("min_decay", at_least=0)
-    )
-    min_damping: float | None = attrs.field(
-        default=None, converter=_optional("min_damping", at_least=0)
-    )
-    max_frequency: float | None = attrs.field(
-        default=None, converter=_optional("max_frequency", above=0)
-    )
+    max_gamma: float | None = attrs.field(default=None, validator=_optional(above=0))
+    min_decay: float | None = attrs.field(default=None, validator=_optional(at_least=0))
+    min_damping: float | None = attrs.field(default=None, validator=_optional(at_least=0))
+    max_frequency: float | None = attrs.field(default=None, validator=_optional(above=0))
     region_vertices: Array | None = attrs.field(default=None, converter=_vertices, eq=SAME_ARRAY)
 
     def __attrs_post_init__(self) -> None:
@@ -84,6 +84,9 @@ class Problem:
 
     The blocks that the plant brings come first in `uncertainty`, and `plant` holds its matrices.
     Without a controller, u is zero. Use ``attrs.evolve`` for a changed copy.
+
+    A system of python-control or scipy may stand for the plant or the controller, as in
+    `MatrixPlant.from_system` and `Controller.from_system` without channels.
     """
 
     plant: MatrixPlant
@@ -95,13 +98,15 @@ class Problem:
 
     def __init__(
         self,
-        plant: Plant,
+        plant: Plant | Any,
         uncertainty: Uncertainty | Iterable[Uncertainty] = (),
         saturation: Saturation | None = None,
-        controller: Controller | None = None,
+        controller: Controller | Any | None = None,
         objective: Objective | None = None,
         name: str = "",
     ) -> None:
+        if not isinstance(plant, Plant) and _is_foreign(plant):
+            plant = MatrixPlant.from_system(plant)
         _require(plant, Plant, "plant")
         _require(name, str, "name")
         matrices = plant.realize()
@@ -161,7 +166,27 @@ def _fit_saturation(plant: MatrixPlant, saturation: Saturation) -> Saturation:
     )
 
 
-def _fit_controller(plant: MatrixPlant, controller: Controller) -> Controller:
+def _is_foreign(value: Any) -> bool:
+    return is_system(value) or hasattr(value, "ninputs")
+
+
+def _as_controller(plant: MatrixPlant, system: Any) -> Controller:
+    """The number of inputs tells what a system measures, unless the state and y both fit."""
+    inputs = Controller.from_system(system).D.shape[1]
+    if inputs == plant.size("x") == plant.size("y") and not (
+        np.array_equal(plant.Cy, np.eye(inputs)) and not plant.Dyp.any() and not plant.Dyd.any()
+    ):
+        raise InputError(
+            "controller: could measure the state or the output; say which, as in "
+            'Controller.from_system(system, measurement="output")'
+        )
+    of_state = inputs == plant.size("x") or not plant.size("y")
+    return Controller.from_system(system, measurement="state" if of_state else "output")
+
+
+def _fit_controller(plant: MatrixPlant, controller: Any) -> Controller:
+    if not isinstance(controller, Controller) and _is_foreign(controller):
+        controller = _as_controller(plant, controller)
     _require(controller, Controller, "controller")
     measured = plant.size("x" if controller.measurement == "state" else "y")
     if controller.measurement == "output" and not measured:
