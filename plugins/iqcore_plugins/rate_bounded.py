@@ -23,12 +23,16 @@ from iqcore.authoring import (
     Properties,
     VaryingGain,
     basis_poles,
+    block_matrix,
+    diagonal_blocks,
     filter_basis,
+    free,
     positive_definite,
     repeat,
     selectors,
     side_by_side,
     skew,
+    stack,
     symmetric,
 )
 from iqcore_plugins.time_varying import TimeVaryingScalar, real_scalar_refusal
@@ -104,13 +108,13 @@ def _real_gain(name: str, x: Array, y: Array, bound: float) -> Affine:
 
 @attrs.frozen
 class Swapping(Multiplier):
-    """∫₀ᵀ zᵀMz dt ≥ 0 with z = (ψq, ψp), for every M that the swapping lemma supports.
+    """∫₀ᵀ (sᵀMs + 2 sᵀNξ) dt + ξ(T)ᵀZξ(T) ≥ 0, for s = (q, p) and ξ = (x, y) their filtered forms.
 
-    Let x and y be the states of the basis ψ = (A, B, ·, ·) under q and under p. The lemma says
-    that δx = y + r η, where dη/dt = Aη + v and v = x (dδ/dt)/r for the rate bound r. So
-    (p, y + r η) is δ times (q, x), and v is a real multiple of x: each pair has its static D and
-    G scalings. The loop knows neither η nor v, so they are eliminated: zᵀMz has to exceed both
-    forms, plus the derivative of a storage in (x, y, η) that is not negative, whatever v is.
+    Let x and y be the states of the basis (A, B) under q and under p. The swapping lemma says that
+    δx = y + r η, where dη/dt = Aη + v and v = x (dδ/dt)/r for the rate bound r. So (p, y + r η) is
+    δ times (q, x), and v is a real multiple of x: each pair has its static D and G scalings. The
+    loop knows neither η nor v, so they are eliminated. The integrand has to exceed both forms plus
+    the derivative of a storage W(ξ, η), whatever v is, and W + ξᵀZξ may not be negative.
 
     `poles` fixes the basis. By default it is several times faster than the loop's dynamics, since
     a fast filter commutes best with δ.
@@ -128,32 +132,39 @@ class Swapping(Multiplier):
 
     def _basis(self, block: Uncertainty, context: Context) -> StateSpace:
         size, speeds = block.shape[0], [abs(pole) for pole in context.poles[:3]]
-        faster = Context([3 * a * (-1 + 1j) for a in speeds[:1]] + [-8 * a for a in speeds])
+        faster = Context([3 * a * (-1 + 1j) for a in speeds[:1]] + [-2 * a for a in speeds[:0:-1]])
         return repeat(filter_basis(basis_poles(self.poles, faster, _MOST_STATES // size)), size)
 
     def factorize(self, block: Uncertainty, context: Context) -> Factorization:
         psi, size, known = self._basis(block, context), block.shape[0], block.properties
         n, b, r = psi.order, known.norm_bound or 0.0, known.rate or 0.0
-        q, x, p, y, eta, v = selectors(size, n, size, n, n, n)
-        z, states = np.vstack([q, x, p, y]), np.vstack([x, y, eta])
-        rates = np.vstack([psi.A @ x + psi.B @ q, psi.A @ y + psi.B @ p, psi.A @ eta + v])
-        supply = _real_gain("value", np.vstack([q, x]), np.vstack([p, y + r * eta]), b)
+        q, p, x, y, eta, v = selectors(size, size, n, n, n, n)
+        z, states = np.vstack([q, p, x, y]), np.vstack([x, y, eta])
+        speed = np.abs(psi.poles()).mean() if n else 1.0  # the unit in which η is held
+        supply = _real_gain("value", np.vstack([q, x]), np.vstack([p, y + r / speed * eta]), b)
         if not n:
             return Factorization(z, supply, hard=True)
-        M, W = symmetric("middle", len(z)), positive_definite("storage", len(states))
-        supply = supply + _real_gain("rate", x, v, 1) + states.T @ W @ rates + rates.T @ W @ states
+        rates = np.vstack([psi.A @ x + psi.B @ q, psi.A @ y + psi.B @ p, psi.A @ eta + speed * v])
+        W, Z = symmetric("storage", 3 * n), symmetric("terminal", 2 * n)
+        stored = states.T @ W @ rates / speed
+        supply = supply + _real_gain("rate", x, v, 1) + stored + stored.T
+        N = free("dynamic", 2 * size, 2 * n)
+        middle = block_matrix([[symmetric("static", 2 * size), N], [N.T, 0]])
+        constraints = [z.T @ middle @ z - supply, W + diagonal_blocks(Z, np.zeros((n, n)))]
+        filters = stack(np.eye(2 * size), side_by_side(psi[size:, :], psi[size:, :]))
         return Factorization(
-            side_by_side(psi, psi), M, hard=True, constraints=[z.T @ M @ z - supply]
+            filters, middle, hard=False, constraints=constraints, terminal_cost=Z / speed
         )
 
     def formula(
         self, block: Uncertainty, context: Context, parameters: Mapping[str, Array], omega: float
     ) -> Array:
-        if "middle" not in parameters:
+        if "dynamic" not in parameters:
             X, G = parameters["value_scaling"], parameters["value_skew"]
             return np.block([[(block.properties.norm_bound or 0.0) ** 2 * X, G], [G.T, -X]])
-        outer = np.kron(np.eye(2), self._basis(block, context)(1j * omega))
-        return outer.conj().T @ parameters["middle"] @ outer
+        lagged = self._basis(block, context)(1j * omega)[block.shape[0] :]
+        half = parameters["dynamic"] @ np.kron(np.eye(2), lagged)
+        return parameters["static"] + half + half.conj().T
 
 
 @hookimpl
