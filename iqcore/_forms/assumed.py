@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, final
+from typing import Any, ClassVar, final
 
 import attrs
 import numpy as np
@@ -44,6 +44,8 @@ class AssumedMultiplier(Multiplier):
     scope
         `holds_for` as plain data.
     """
+
+    _on_trust: ClassVar[bool] = True
 
     A: Array = attrs.field(eq=SAME_ARRAY, repr=False)
     B: Array = attrs.field(eq=SAME_ARRAY, repr=False)

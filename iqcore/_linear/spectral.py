@@ -56,9 +56,9 @@ def input_sizes(values: Array) -> Array:
     """The t for which every row of Π / t tᵀ peaks near one, given Π on a grid."""
     peaks = np.abs(values).max(axis=0)
     sizes = np.full(len(peaks), np.sqrt(largest(peaks)) or 1.0)
-    for _ in range(8):
+    for _ in range(10):
         rows = (peaks / np.outer(sizes, sizes)).max(axis=1)
-        sizes = sizes * np.sqrt(np.where(rows > 1e-14, rows, 1.0))
+        sizes = sizes * np.sqrt(np.where(rows > 0, rows, 1.0))
     return sizes
 
 

@@ -19,7 +19,7 @@ from iqcore._linear.affine import (
 )
 from iqcore._linear.arrays import EPS, Array, largest, real_array, real_number, selectors
 from iqcore._linear.convert import as_statespace
-from iqcore._linear.spectral import PADDING, is_positive, j_spectral_factor
+from iqcore._linear.spectral import PADDING, input_sizes, is_positive, j_spectral_factor
 from iqcore._linear.statespace import StateSpace
 from iqcore._model.uncertainty import Uncertainty
 
@@ -156,14 +156,13 @@ class Factorization:
         """
         fixed, (rows, columns) = _fixed(self, block, parameters, "triangular"), block.shape
         a, system, n = real_number(gain, "gain", above=0), fixed.filter, fixed.filter.order
-        outputs = np.hstack([system.C, system.D])
-        form = outputs.T @ fixed.middle_at() @ outputs
+        outputs, M = np.hstack([system.C, system.D]), fixed.middle_at()
+        form = outputs.T @ M @ outputs
+        form[np.abs(form) <= 4 * EPS * (np.abs(outputs).T @ np.abs(M) @ np.abs(outputs))] = 0
         p = np.eye(rows, len(form), n + columns)
         others = np.eye(len(form)) - p.T @ p
         y = p @ form @ (others + p.T @ p / 2)
-        levels, vectors = np.linalg.eigh(others @ form @ others)
-        kept = levels > len(form) * EPS * largest(form)
-        z = np.vstack([p + a * y, (vectors[:, kept] * np.sqrt(a * levels[kept])).T, p])
+        z = np.vstack([p + a * y, _positive_root(a * others @ form @ others), p])
         signs = np.r_[np.ones(len(z) - rows), -np.ones(rows)]
         Psi = StateSpace(system.A, system.B, z[:, :n], z[:, n:])
         return attrs.evolve(fixed, filter=Psi, middle=np.diag(signs) / a)
@@ -185,6 +184,14 @@ def _fixed(
             f"a regional constraint has no {form} form: it must be linear in r"
         )
     return f.at(parameters)
+
+
+def _positive_root(form: Array) -> Array:
+    """An L with LᵀL ≥ form, which is tight if the form is semidefinite."""
+    sizes = input_sizes(form[None])
+    levels, vectors = np.linalg.eigh(form / np.outer(sizes, sizes))
+    kept = levels > len(form) * EPS
+    return (vectors[:, kept] * np.sqrt(levels[kept])).T * sizes
 
 
 def _behind_lag(

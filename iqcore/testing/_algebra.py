@@ -176,7 +176,7 @@ def _with_strict_term(f: Factorization, block: Uncertainty) -> Iterator[Factoriz
     if bound := block.properties.norm_bound:
         rows, columns = block.shape
         signals = selectors(rows + columns, f.filter.shape[1] - rows - columns)[0]
-        strict = np.diag([bound**2] * columns + [-1.0] * rows) / max(bound**2, 1)
+        strict = np.diag([bound] * columns + [-1 / bound] * rows)
         middle = diagonal_blocks(f.middle, 0.01 * largest(f.middle_at()) * strict)
         yield attrs.evolve(f, filter=stack(f.filter, signals), middle=middle)
 
@@ -184,7 +184,8 @@ def _with_strict_term(f: Factorization, block: Uncertainty) -> Iterator[Factoriz
 def check_triangular(subject: Subject) -> str:
     """The triangular form is never below the multiplier that it stands for."""
     for family, theta, f in _fixed_forms(subject):
-        gain = 10 ** subject.rng(2).uniform(-1, 1) / (largest(f.middle_at()) or 1.0)
+        units = input_sizes(multiplier_of(f, subject.block, f.middle_at(), _grid(family, 2)))
+        gain = 10 ** subject.rng(2).uniform(-1, 1) / units[subject.block.shape[1] :].min() ** 2
         excess, sizes = _excess(f.triangular(subject.block, gain=gain), f, family)
         if (excess[:, 0] < -_AGREEMENT * np.maximum(sizes, 1)).any():
             raise ConformanceError(

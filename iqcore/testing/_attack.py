@@ -48,7 +48,7 @@ def timing(operator: Operator, step: float, rng: np.random.Generator) -> Array:
         pieces = np.array([near(spell, 2) for spell in spells])
         return np.repeat(spells / pieces, pieces)[:count]
     if isinstance(operator, PureDelay) and operator.delay:
-        step = operator.delay * 2 ** np.clip(np.round(np.log2(step / operator.delay)), -3, 6)
+        step = operator.delay * 2.0 ** min(max(round(np.log2(step / operator.delay)), -3), 6)
     return np.full(count, step)
 
 

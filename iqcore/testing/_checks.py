@@ -16,7 +16,7 @@ from iqcore._model.saturation import Saturation
 from iqcore._model.uncertainty import Uncertainty
 from iqcore._registry import Plugin, Registry
 from iqcore.testing import _algebra, _soundness
-from iqcore.testing._counterexample import ConformanceError, NotApplicable
+from iqcore.testing._counterexample import ConformanceError, NotApplicable, in_words
 from iqcore.testing._members import check_members
 from iqcore.testing._subject import Subject
 
@@ -211,14 +211,14 @@ def _caught(name: str, block: Uncertainty, check: str, run: Callable[[], Outcome
 
 def _failure(name: str, block: Uncertainty, check: str, error: Exception) -> Outcome:
     kind = "" if isinstance(error, ConformanceError) else f"{type(error).__name__}: "
-    return Outcome("", name, _title(block), check, "failed", f"{kind}{error}")
+    return Outcome("", name, in_words(block), check, "failed", f"{kind}{error}")
 
 
 def _run(subject: Subject, check: str, waived: bool) -> Outcome:
     __tracebackhide__ = True
     name, block = subject.multiplier.name, subject.block
     if waived:
-        return Outcome("", name, _title(block), check, "skipped", "it was waived")
+        return Outcome("", name, in_words(block), check, "skipped", "it was waived")
     return _outcome(name, block, check, subject.seed, lambda: CHECKS[check](subject))
 
 
@@ -226,7 +226,7 @@ def _outcome(
     name: str, block: Uncertainty, check: str, seed: int, run: Callable[[], str]
 ) -> Outcome:
     __tracebackhide__ = True
-    title = _title(block)
+    title = in_words(block)
     try:
         return Outcome("", name, title, check, "passed", run())
     except NotApplicable as reason:
@@ -235,10 +235,6 @@ def _outcome(
         who = f"{name} on {title}" if name else title
         message = f"{who} fails the check {check!r} (seed={seed}): {error}"
         raise ConformanceError(message, check, error.counterexample) from None
-
-
-def _title(block: Uncertainty) -> str:
-    return " ".join(repr(block).split())
 
 
 def _block(uncertainty: Any) -> Uncertainty:
@@ -264,7 +260,7 @@ def _subject(multiplier: Any, uncertainty: Any, seed: Any, examples: Any) -> Sub
         )
     block = _block(uncertainty)
     if (refusal := multiplier.refusal(block)) is not None:
-        raise InputError(f"uncertainty: {multiplier.name} refuses {_title(block)}: {refusal}")
+        raise InputError(f"uncertainty: {multiplier.name} refuses {in_words(block)}: {refusal}")
     return Subject(multiplier, block, *_effort(seed, examples))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Iterator, Mapping
 from typing import final
 
@@ -14,13 +15,14 @@ from iqcore._linear.arrays import Array, largest
 from iqcore._linear.statespace import StateSpace
 from iqcore._model.factorization import structural_fault
 from iqcore._model.multiplier import Context, Multiplier
-from iqcore._model.operators import Operator, PureDelay
+from iqcore._model.operators import Nonlinearity, Operator, PureDelay
 from iqcore._model.uncertainty import Uncertainty
 from iqcore.testing._experiment import TOLERANCE, Claim, Experiment, steady_forms, steady_outputs
 from iqcore.testing._family import Family
 from iqcore.testing._signals import Signal, Sinusoid
 
 _SHRINKING_BUDGET = 60
+_PIECES = (2, 16, 128)
 _MEASURED = {
     "hard": "the integral up to the end of the signal",
     "terminal_cost": "the integral up to the end of the signal, with the terminal cost,",
@@ -79,14 +81,13 @@ class Counterexample:
         shown = {
             "poles": self.context.poles,
             "parameters": parameters_in_words(self.parameters),
-            "operator": self.operator,
+            "operator": in_words(self.operator),
             "share": f"{self.share:g} of the way from the centre to the operator",
-            "input": self.signal,
+            "input": in_words(self.signal),
         }
         if self.share == 1:
             del shown["share"]
-        with np.printoptions(precision=4, threshold=40):
-            lines = [f"  {name}: {' '.join(str(item).split())}" for name, item in shown.items()]
+        lines = [f"  {name}: {item}" for name, item in shown.items()]
         return "\n".join([f"{what} is {self.value:.4g}, and must not be negative", *lines])
 
 
@@ -112,6 +113,16 @@ class NotApplicable(Exception):
     """A check has nothing to look at, for the reason given."""
 
 
+def in_words(item: object) -> str:
+    """A block, an operator or a signal on one line."""
+    with np.printoptions(precision=4, threshold=40):
+        if isinstance(item, Nonlinearity) and hasattr(item.function, "__qualname__"):
+            return f"Nonlinearity({item.function.__qualname__})"
+        if isinstance(item, StateSpace) and not item.order:
+            return f"the constant gain {in_words(item.D)}"
+        return re.sub(r"array\(([^()]*)\)", r"\1", " ".join(repr(item).split()))
+
+
 def parameters_in_words(parameters: Mapping[str, Array]) -> str:
     """The parameters that are not zero, with a diagonal matrix shown by its diagonal."""
     shown = []
@@ -122,7 +133,7 @@ def parameters_in_words(parameters: Mapping[str, Array]) -> str:
         if matrix.any():
             shown.append(f"{name} = diag({text})" if wrapped else f"{name} = {text}")
     rest = ["the others zero"] if 0 < len(shown) < len(parameters) else []
-    return " ".join("; ".join(shown + rest).split()) or "zero"
+    return " ".join("; ".join(shown + rest).split()) or ("all zero" if parameters else "none")
 
 
 @attrs.frozen
@@ -140,25 +151,24 @@ class Measurement:
 
 
 def measure(family: Family, case: Counterexample, settle: bool = False) -> Measurement:
-    """Evaluate a case. Where p is fitted, finer steps show how much the fit matters.
+    """Evaluate a case. Where p is fitted, steps are cut finer until the fit hardly matters.
 
-    Unless it has to `settle` the value, it stops as soon as no violation is in sight.
+    Unless it has to `settle` the value, it stops as soon as the sign is clear.
     """
     theta, signal = family.point(case.parameters), case.signal
     if isinstance(signal, Sinusoid):
         return _steady(family, case, theta, signal)
-    values: list[float] = []
-    for pieces in (1, 4, 16):
+    for pieces in _PIECES[-1:] if settle else _PIECES:
         experiment = Experiment(
             family, case.operator, case.share, case.claim, signal.durations, signal.hold, pieces
         )
-        found = experiment.integrals(experiment.trace(signal.values[None]), theta[None])
+        trace = experiment.trace(signal.values[None])
+        found = experiment.integrals(trace, theta[None])
         value, size, ceiling = (float(array[-1, 0, 0]) for array in found)
-        values.append(value)
-        if experiment.exact or (value >= 0 and not settle):
+        error = experiment.fitting_error(signal.values, trace, theta)
+        if value >= 0 or 2 * error <= -value:
             break
-    drift = 4 * float(np.abs(np.diff(values)).sum())
-    return Measurement(value, TOLERANCE * ceiling + drift, size)
+    return Measurement(value, TOLERANCE * ceiling + error, size)
 
 
 def _steady(family: Family, case: Counterexample, theta: Array, wave: Sinusoid) -> Measurement:
@@ -173,20 +183,18 @@ def _steady(family: Family, case: Counterexample, theta: Array, wave: Sinusoid) 
 
 def shrink(family: Family, case: Counterexample) -> Counterexample:
     """A simpler case, whose violation is at least a quarter as deep."""
-    found = measure(family, case)
-    floor, case = found.depth / 4, attrs.evolve(case, value=found.value)
+    floor = measure(family, case).depth / 4
     for simplify in (_fewer_parameters, _fewer_steps, _rounder_numbers):
         budget, done = _SHRINKING_BUDGET, 0
         while budget and (
             simpler := next(itertools.islice(simplify(family, case), done, None), None)
         ):
             budget -= 1
-            found = measure(family, simpler)
-            if found.depth >= floor:
-                case = attrs.evolve(simpler, value=found.value)
+            if measure(family, simpler).depth >= floor:
+                case = simpler
             else:
                 done += 1
-    return case
+    return attrs.evolve(case, value=measure(family, case, settle=True).value)
 
 
 def _rounded(array: Array, digits: int) -> Array:

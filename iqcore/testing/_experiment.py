@@ -9,6 +9,7 @@ import numpy as np
 
 from iqcore._errors import InputError
 from iqcore._linear.arrays import Array, adjoint
+from iqcore._linear.balance import lyapunov
 from iqcore._linear.response import Response
 from iqcore._linear.statespace import StateSpace
 from iqcore._model.factorization import Factorization
@@ -106,7 +107,7 @@ class Experiment:
             bends = np.concatenate([bends, switching_times(operator, end)])
         times = np.unique(np.append(bends[bends < end], end))
         times = times[np.append(True, np.diff(times) > 1e-13 * times[1:])]
-        if pieces > 1:
+        if pieces > 1 and not self.exact:
             times = np.append(np.linspace(times[:-1], times[1:], pieces, False).T, end)
         poles = self._integrator.system.poles() if soft else ()
         if len(poles):
@@ -175,6 +176,30 @@ class Experiment:
             extra = _form(np.abs(trace.states), np.abs(Z))
             return value + _form(trace.states, Z), size + extra, ceiling + extra
         return value, size, ceiling
+
+    def fitting_error(self, values: Array, trace: Trace, theta: Array) -> float:
+        """A bound, by Cauchy–Schwarz, on what fitting p does to the last integral of one signal.
+
+        The misfit is also read at the ends of each step, where a bend can hide from the nodes.
+        """
+        if self.exact:
+            return 0.0
+        family, Psi = self.family, self.family.factorization.filter
+        (rows, columns), at = family.block.shape, np.r_[0, gauss(self._nodes)[0], 1]
+        instants = self.times[:-1, None] + np.diff(self.times)[:, None] * at
+        q = weights(self.durations, self.hold, instants) @ values
+        p = self._output(values[None], q[None])[0]
+        fitted = np.vander(at, 3, increasing=True) @ quadratic_fit(self._nodes) @ p[:, 1:-1]
+        misfit = np.zeros(Psi.shape[1])
+        misfit[columns : columns + rows] = np.sqrt(self._lengths @ ((p - fitted) ** 2).max(axis=1))
+        shifts = [(family.middle, np.sqrt(trace.products[-1, 0].diagonal()), family.gains @ misfit)]
+        if self.claim == "terminal_cost":
+            reach = lyapunov(Psi.A.T, Psi.B * misfit**2 @ Psi.B.T).diagonal()
+            shifts.append((family.cost, np.abs(trace.states[-1, 0]), np.sqrt(rows * np.abs(reach))))
+        return sum(
+            float(shift @ np.abs(np.tensordot(theta, stack, 1)) @ (2 * size + shift))
+            for stack, size, shift in shifts
+        )
 
     def slopes(self, trace: Trace, horizon: int, signal: int) -> Array:
         """The claimed quantity is θ times this vector."""

@@ -6,7 +6,7 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
-import clarabel
+import clarabel  # type: ignore[import-untyped]
 import numpy as np
 from scipy import sparse
 
@@ -45,7 +45,7 @@ class Family:
 
     def _in_use(self, condition: Affine) -> Affine:
         """Without the rows that are zero whatever the parameters, as the verifier reads it."""
-        used = coefficients_of(condition, self.unknowns).any(axis=(0, 1))
+        used = np.asarray(coefficients_of(condition, self.unknowns).any(axis=(0, 1)))
         if used.all():
             return condition
         pick = np.eye(len(used))[used]
@@ -114,11 +114,10 @@ class Family:
         if self.factorization.constraints or any(x.sign == "semidefinite" for x in self.unknowns):
             scales = self._search.scales
             points += [self.worst(rng.normal(size=count) / scales) for _ in range(_SOLVED_EXTREMES)]
-        stacked = np.array([*points, self.interior])
+        stacked = np.reshape(points, (len(points), count))
         active = np.tensordot(stacked, self.middle, 1).any(axis=(1, 2))
         active |= np.tensordot(stacked, self.cost, 1).any(axis=(1, 2))
-        active[-1] = True
-        return stacked[active]
+        return np.vstack([stacked[active], np.asarray(self.interior)])
 
 
 class _Slice:

@@ -13,7 +13,7 @@ from iqcore._linear.statespace import StateSpace
 from iqcore._model.operators import Nonlinearity, Operator, PureDelay, VaryingGain
 from iqcore._model.uncertainty import Properties, Uncertainty
 from iqcore.testing._attack import bends
-from iqcore.testing._counterexample import ConformanceError
+from iqcore.testing._counterexample import ConformanceError, in_words
 from iqcore.testing._experiment import TOLERANCE
 
 _SAMPLES = 200
@@ -45,9 +45,7 @@ def check_members(block: Uncertainty, rng: np.random.Generator, examples: int) -
         count += 1
         fault = _malformed(operator, block.shape)
         if fault := fault or next(_faults(_behaviour(operator, block.shape, rng), known), None):
-            with np.printoptions(precision=4, threshold=40):
-                shown = " ".join(repr(operator).split())
-            raise ConformanceError(f"{origin} {fault}\n  operator: {shown}")
+            raise ConformanceError(f"{origin} {fault}\n  operator: {in_words(operator)}")
     return f"{count} members have the claimed properties"
 
 
@@ -66,8 +64,8 @@ def _members(
             yield origin, frozen
     for _ in range(examples):
         seed, time = int(rng.integers(1000)), own_time(block) * 10.0 ** rng.integers(-2, 3)
-        origin = f"draw(numpy.random.default_rng({seed}), {time!r})"
-        yield origin.replace("np.float64", ""), block.draw(np.random.default_rng(seed), time)
+        origin = f"draw(numpy.random.default_rng({seed}), {time})"
+        yield origin, block.draw(np.random.default_rng(seed), time)
 
 
 def _malformed(operator: Operator, shape: tuple[int, int]) -> str | None:

@@ -11,6 +11,14 @@ from iqcore._errors import InputError
 from iqcore._linear.arrays import SAME_ARRAY, Array, real_array
 
 
+def _durations(value: Any) -> Array:
+    return real_array(value, "durations")
+
+
+def _values(value: Any) -> Array:
+    return real_array(value, "values")
+
+
 @final
 @attrs.frozen
 class Signal:
@@ -20,8 +28,8 @@ class Signal:
     zero in the same way, and remains there.
     """
 
-    durations: Array = attrs.field(converter=lambda v: real_array(v, "durations"), eq=SAME_ARRAY)
-    values: Array = attrs.field(converter=lambda v: real_array(v, "values"), eq=SAME_ARRAY)
+    durations: Array = attrs.field(converter=_durations, eq=SAME_ARRAY)
+    values: Array = attrs.field(converter=_values, eq=SAME_ARRAY)
     hold: bool = False
 
     def __attrs_post_init__(self) -> None:

@@ -1,0 +1,45 @@
+"""The kit catches every broken plugin and passes every shipped one, on the same ten seeds."""
+
+import pytest
+from broken_plugins import BROKEN, INSTALLED
+
+from iqcore.testing import ConformanceError, check_multiplier, check_uncertainty
+
+SEEDS = range(10)
+SHIPPED = [plugin for plugin in INSTALLED.plugins if plugin.distribution == "iqcore"]
+
+
+def shipped_cases():
+    """Each multiplier meets every seed, and every example that it accepts."""
+    for multiplier in (m for plugin in SHIPPED for m in plugin.multipliers):
+        blocks = [block for block in INSTALLED.examples if multiplier.refusal(block) is None]
+        for turn in range(max(len(SEEDS), len(blocks))):
+            seed, block = SEEDS[turn % len(SEEDS)], blocks[turn % len(blocks)]
+            yield pytest.param(multiplier, block, seed, id=f"{multiplier.name}-{block.kind}-{turn}")
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("fault", BROKEN)
+def test_a_broken_plugin_is_caught_by_simulation(fault, seed):
+    with pytest.raises(ConformanceError) as caught:
+        check_multiplier(*BROKEN[fault], seed=seed)
+    assert caught.value.check == "soundness"
+    example = caught.value.counterexample
+    assert example.replay() == example.value < 0
+    assert len(example.signal.durations) <= 6
+
+
+@pytest.mark.parametrize(("multiplier", "block", "seed"), list(shipped_cases()))
+def test_a_shipped_multiplier_passes(multiplier, block, seed):
+    passed = {
+        o.check for o in check_multiplier(multiplier, block, seed=seed) if o.status == "passed"
+    }
+    assert passed >= {"members", "structure", "parameters", "soundness", "segment", "formula"}
+
+
+@pytest.mark.parametrize("plugin", SHIPPED, ids=lambda plugin: plugin.name)
+def test_a_shipped_plugin_loads_and_has_an_example_of_each_kind(plugin):
+    assert plugin.error is None
+    assert set(plugin.kinds) <= {type(block) for block in plugin.examples}
+    for block in plugin.examples:
+        assert check_uncertainty(block, seed=10).status == "passed"
