@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import functools
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from importlib import metadata
 from typing import Any, final
@@ -13,7 +14,7 @@ import pluggy
 
 from iqcore._errors import InputError
 from iqcore._model.multiplier import Multiplier
-from iqcore._model.saturation import Saturation
+from iqcore._model.saturation import DeadZone, Saturation
 from iqcore._model.uncertainty import Uncertainty
 
 _PROJECT = "iqcore"
@@ -62,18 +63,26 @@ class Registry:
     plugins: tuple[Plugin, ...] = ()
 
     @classmethod
-    def installed(cls) -> Registry:
-        """The plugins of the entry-point group ``iqcore``. Every function uses it by default."""
-        return _installed()
+    def installed(cls, only: Iterable[str] | None = None) -> Registry:
+        """The plugins of the entry-point group ``iqcore``. Every function uses it by default.
+
+        `only` names the plugins or distributions to load; no other is then imported.
+        """
+        return _installed(None if only is None else frozenset(_names(only)))
 
     def extend(self, plugin: object, name: str | None = None) -> Registry:
-        """A registry that also holds this module or object with hook implementations."""
+        """A registry that also holds a multiplier, or a module or object that implements hooks.
+
+        A faulty one is left out like an installed one; `plugins` then gives the reason.
+        """
+        if isinstance(plugin, Multiplier):
+            return self.extend(_Single(plugin), name or str(plugin.name))
         label = name or getattr(plugin, "__name__", type(plugin).__name__)
         return self._with(Plugin(str(label), "", ""), lambda: plugin)
 
     def restrict(self, names: Iterable[str]) -> Registry:
         """A registry with only the named multipliers, and with every uncertainty kind."""
-        kept = {self.multiplier(name).name for name in names}
+        kept = {self.multiplier(name).name for name in _names(names)}
         return Registry(
             tuple(
                 attrs.evolve(p, multipliers=tuple(m for m in p.multipliers if m.name in kept))
@@ -112,6 +121,8 @@ class Registry:
         return self._find(self.kinds, name, "uncertainty kind")
 
     def _find(self, table: Mapping[str, Any], name: str, what: str) -> Any:
+        if not isinstance(name, str):
+            raise InputError(f"{what}: needs a name, found {name!r:.60}")
         for spelling in (name, name.strip().lower().replace("-", "_").replace(" ", "_")):
             if spelling in table:
                 return table[spelling]
@@ -128,31 +139,90 @@ class Registry:
         return Registry((*self.plugins, plugin))
 
     def _admit(self, plugin: Plugin, module: object) -> Plugin:
-        # A manager of its own, because pluggy keeps a plugin that fails validation.
-        manager = pluggy.PluginManager(_PROJECT)
-        manager.add_hookspecs(Hooks)
-        manager.register(module, plugin.name)
-        manager.check_pending()
-        if not manager.get_hookcallers(module):
-            raise InputError("it implements no hook; is @iqcore.hookimpl missing?")
-        multipliers = tuple(m for found in manager.hook.iqcore_multipliers() for m in found)
-        kinds = tuple(k for found in manager.hook.iqcore_uncertainties() for k in found)
-        examples = tuple(b for found in manager.hook.iqcore_examples() for b in found)
-        if not all(isinstance(b, Uncertainty) for b in examples):
-            raise InputError("iqcore_examples must return instances of Uncertainty")
-        if not all(isinstance(m, Multiplier) and isinstance(m.name, str) for m in multipliers):
-            raise InputError("iqcore_multipliers must return instances of Multiplier")
-        if not all(isinstance(k, type) and issubclass(k, Uncertainty) for k in kinds):
-            raise InputError("iqcore_uncertainties must return subclasses of Uncertainty")
+        plugin = _supplied(plugin, module)
         for what, taken, new in (
             ("plugin", [p.name for p in self.plugins if not p.error], [plugin.name]),
-            ("multiplier", list(self.multipliers), [m.name for m in multipliers]),
-            ("uncertainty kind", list(self.kinds), [k.kind for k in kinds]),
+            ("multiplier", list(self.multipliers), [m.name for m in plugin.multipliers]),
+            ("uncertainty kind", [*self.kinds, DeadZone.kind], [k.kind for k in plugin.kinds]),
         ):
             for index, name in enumerate(new):
                 if name in taken or name in new[:index]:
                     raise InputError(f"it repeats the {what} name {name!r}")
-        return attrs.evolve(plugin, multipliers=multipliers, kinds=kinds, examples=examples)
+        return plugin
+
+
+@attrs.frozen
+class _Single:
+    """The plugin that supplies one multiplier."""
+
+    multiplier: Multiplier
+
+    @hookimpl
+    def iqcore_multipliers(self) -> list[Multiplier]:
+        return [self.multiplier]
+
+
+def _names(names: Iterable[str]) -> Iterable[str]:
+    return [names] if isinstance(names, str) else names
+
+
+def _supplied(plugin: Plugin, module: object) -> Plugin:
+    """The plugin with what its hooks return. Raises if that could not be used."""
+    # A manager of its own, because pluggy keeps a plugin that fails validation.
+    manager = pluggy.PluginManager(_PROJECT)
+    manager.add_hookspecs(Hooks)
+    manager.register(module, plugin.name)
+    hooks = [name for name in vars(Hooks) if name.startswith(_PROJECT)]
+    marked = {caller.name for caller in manager.get_hookcallers(module) or ()}
+    for name in sorted(marked - set(hooks)):
+        raise InputError(f"there is no hook {name!r}; the hooks are {', '.join(hooks)}")
+    for name in dir(module):
+        unmarked = name.startswith(f"{_PROJECT}_") and name not in marked
+        if unmarked and inspect.isroutine(getattr(module, name)):
+            raise InputError(f"{name} is not marked with @iqcore.hookimpl")
+
+    def returned(hook: str, wanted: str, fits: Callable[[Any], bool]) -> tuple[Any, ...]:
+        lists = getattr(manager.hook, hook)()
+        items = tuple(x for xs in lists for x in (xs if isinstance(xs, Iterable) else [None]))
+        if not all(map(fits, items)):
+            raise InputError(f"{hook} must return a list of {wanted}")
+        return items
+
+    found = attrs.evolve(
+        plugin,
+        multipliers=returned(
+            "iqcore_multipliers", "Multiplier instances, each with a name", _is_multiplier
+        ),
+        kinds=returned(
+            "iqcore_uncertainties",
+            "attrs subclasses of Uncertainty, each with a kind and every abstract method",
+            _is_kind,
+        ),
+        examples=returned(
+            "iqcore_examples", "Uncertainty instances", lambda x: isinstance(x, Uncertainty)
+        ),
+    )
+    if not (found.multipliers or found.kinds or found.examples):
+        raise InputError(f"it supplies nothing; the hooks are {', '.join(hooks)}")
+    for multiplier in found.multipliers:
+        if multiplier._on_trust:
+            raise InputError(
+                f"{multiplier.name!r} is taken on your word, and a result file could rewrite it "
+                "if it were registered; pass the object as `multipliers` instead"
+            )
+    return found
+
+
+def _is_multiplier(value: Any) -> bool:
+    return isinstance(value, Multiplier) and isinstance(value.name, str) and bool(value.name)
+
+
+def _is_kind(value: Any) -> bool:
+    """Its attrs fields are what a file saves, so a class without them would lose its data."""
+    if not (isinstance(value, type) and issubclass(value, Uncertainty)):
+        return False
+    named = isinstance(getattr(value, "kind", None), str)
+    return named and not inspect.isabstract(value) and attrs.has(value)
 
 
 def version_of(multiplier: Multiplier, registry: Registry) -> str:
@@ -164,11 +234,19 @@ def version_of(multiplier: Multiplier, registry: Registry) -> str:
 
 
 @functools.cache
-def _installed() -> Registry:
+def _installed(only: frozenset[str] | None) -> Registry:
     found = []
     for entry in metadata.entry_points(group=_PROJECT):
         about = entry.dist.metadata if entry.dist else {"Name": "", "Version": ""}
         found.append((Plugin(entry.name, about["Name"], about["Version"]), entry))
+    if only is not None:
+        known = {name for plugin, _ in found for name in (plugin.name, plugin.distribution)}
+        for name in sorted(only - known):
+            raise InputError(
+                f"only: no plugin or distribution is named {name!r:.60}; "
+                f"installed: {', '.join(sorted(known))}"
+            )
+        found = [pair for pair in found if only & {pair[0].name, pair[0].distribution}]
     registry = Registry()
     # Our own distribution goes first, so that a stranger cannot take over one of its names.
     for plugin, entry in sorted(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
-from typing import final
+from typing import ClassVar, final
 
 import attrs
 
@@ -48,8 +48,11 @@ class Multiplier(ABC):
     saved result records them, so that the verifier can build the same factorization again.
 
     ``a + b`` combines multipliers with free weights. ``1 * a + 0.03 * b`` fixes the ratio of
-    their weights, and leaves the common scale free.
+    their weights, and leaves the common scale free. A factor on a sum fixes every weight in it.
     """
+
+    # Whether the options are themselves the claim, so that no file may be allowed to supply them.
+    _on_trust: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -79,8 +82,10 @@ class Multiplier(ABC):
     def __radd__(self, other: str) -> Mix:
         return self + other
 
-    def __rmul__(self, weight: float) -> Mix:
-        return weight * Mix(((self, None),))
+    def __mul__(self, weight: float) -> Mix:
+        return Mix(((self, None),)) * weight
+
+    __rmul__ = __mul__
 
 
 @final
@@ -91,13 +96,19 @@ class Mix:
     parts: tuple[tuple[Multiplier | str, float | None], ...]
 
     def __add__(self, other: Multiplier | Mix | str) -> Mix:
+        if isinstance(other, int) and other == 0:  # where the built-in sum starts
+            return self
+        if not isinstance(other, Multiplier | Mix | str):
+            raise InputError(f"multipliers: cannot add {other!r:.60} to a multiplier")
         return Mix(self.parts + (other.parts if isinstance(other, Mix) else ((other, None),)))
 
     __radd__ = __add__
 
-    def __rmul__(self, weight: float) -> Mix:
+    def __mul__(self, weight: float) -> Mix:
         factor = real_number(weight, "weight", above=0)
         return Mix(tuple((part, factor * (fixed or 1.0)) for part, fixed in self.parts))
+
+    __rmul__ = __mul__
 
 
 Choice = Multiplier | Mix | str | Iterable[Multiplier | Mix | str]
