@@ -127,7 +127,7 @@ def read_plant_file(
         if mass is not None and mass.size:
             plant = _without_mass(plant, mass, source["E"])
         foreign = reading.channels is not None or any(k != v for k, v in source.items())
-        stated = any(_SAMPLE_TIME.fullmatch(squash(name)) for name in found)
+        stated = any(is_sample_time(name) for name in found)
         if not (reading.continuous or stated) and (foreign or len(plant.A) > 3):
             _refuse_discrete_look(plant.A)
         return plant
@@ -148,6 +148,10 @@ def read_controller_file(path: Path) -> tuple[dict[str, Array], str | None]:
         _refuse_unused(found, source, "rename or remove it")
         stated = found.get("measurement")
         return matrices, None if stated is None else "".join(map(str, np.ravel(stated)))
+
+
+def is_sample_time(name: str) -> bool:
+    return _SAMPLE_TIME.fullmatch(squash(name)) is not None
 
 
 def _select(
@@ -178,7 +182,7 @@ def _select(
     beside = {
         name: value
         for name, value in everything.items()
-        if (name == "E" or _SAMPLE_TIME.fullmatch(squash(name))) and "InternalDelay" not in inner
+        if (name == "E" or is_sample_time(name)) and "InternalDelay" not in inner
     }
     found = beside | inner
     for name in ignore:
@@ -296,7 +300,7 @@ def _numbers(found: Variables, name: str) -> Array:
 
 def _refuse_timing(found: Variables, used: Iterable[str]) -> None:
     for name in sorted(found.keys() - set(used)):
-        if _SAMPLE_TIME.fullmatch(squash(name)) and not _is_zero(found[name]):
+        if is_sample_time(name) and not _is_zero(found[name]):
             try:
                 require_continuous(float(max(_numbers(found, name).flat, key=abs, default=0)), name)
             except InputError as error:

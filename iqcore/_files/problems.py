@@ -15,7 +15,7 @@ from iqcore._files.atomic import PathLike, as_path, write_atomically
 from iqcore._files.blocks import read_block, write_block
 from iqcore._files.keys import read_flag, read_keys, read_list, read_text, require_format, squash
 from iqcore._files.numbers import read_array, read_number
-from iqcore._files.plants import Reading, read_controller_file, read_plant_file
+from iqcore._files.plants import Reading, is_sample_time, read_controller_file, read_plant_file
 from iqcore._files.text import located, read_table
 from iqcore._files.writing import json_text, toml_text
 from iqcore._linear.arrays import Array
@@ -98,6 +98,7 @@ def _read_arrays(given: Mapping[str, Any], section: str, names: Any) -> dict[str
 
 
 def _read_plant(table: Any, folder: Path | None) -> MatrixPlant:
+    _refuse_sample_time(table, "plant")
     given = read_keys(table, "plant", [*PLANT_LAYOUT, "labels", "file", *_FILE_OPTIONS])
     typed = _read_arrays(given, "plant", PLANT_LAYOUT)
     labels = read_keys(given.get("labels", {}), "plant.labels", "xpduqey")
@@ -117,6 +118,14 @@ def _read_plant(table: Any, folder: Path | None) -> MatrixPlant:
     if "A" not in typed:
         raise InputError("plant.A: is missing; give A or file, or A = [] for a static plant")
     return MatrixPlant(**typed, labels=labels)
+
+
+def _refuse_sample_time(table: Any, section: str) -> None:
+    for key in filter(is_sample_time, table if isinstance(table, Mapping) else ()):
+        raise InputError(
+            f"{section}.{key}: unknown key; iqcore works in continuous time, and takes no "
+            "discrete-time model"
+        )
 
 
 def _beside(folder: Path | None, name: Any, field: str) -> Path:
@@ -143,6 +152,7 @@ def _read_saturation(table: Any) -> Saturation:
 
 def read_controller(table: Any, plant: MatrixPlant, folder: Path | None) -> Controller:
     """A controller whose flat lists take their shapes from the plant."""
+    _refuse_sample_time(table, "controller")
     given = read_keys(table, "controller", [*CONTROLLER_LAYOUT, "measurement", "file"])
     matrices = _read_arrays(given, "controller", CONTROLLER_LAYOUT)
     measurement = given.get("measurement")

@@ -24,10 +24,7 @@ def real_array(value: Any, field: str) -> Array:
     try:
         raw = np.asarray(value)
     except ValueError:
-        lengths = [len(row) if hasattr(row, "__len__") else 1 for row in value]
-        raise InputError(
-            f"{field}: is ragged; its rows have {lengths[:12]} entries and need equal numbers"
-        ) from None
+        raise InputError(f"{field}: is ragged; {_raggedness(value)}") from None
     if raw.dtype.kind not in "iuf":
         found = "complex numbers" if raw.dtype.kind == "c" else f"{value!r:.60}"
         raise InputError(f"{field}: needs real numbers, found {found}")
@@ -37,6 +34,18 @@ def real_array(value: Any, field: str) -> Array:
         raise InputError(f"{field}: holds NaN or infinity at index {where}")
     array.flags.writeable = False
     return array
+
+
+def _raggedness(rows: Any) -> str:
+    lengths = [len(row) if hasattr(row, "__len__") else 1 for row in rows]
+    if len(set(lengths)) == 1:
+        return "its entries are not all of one shape"
+    usual = max(set(lengths), key=lambda length: (lengths.count(length), length))
+    odd = next(index for index, length in enumerate(lengths) if length != usual)
+    return (
+        f"its rows have {lengths[:12]} entries, and a {len(lengths)}×{usual} matrix needs "
+        f"{usual} in row {odd + 1} too"
+    )
 
 
 def real_matrix(value: Any, field: str) -> Array:

@@ -35,9 +35,8 @@ def as_statespace(value: Any, field: str) -> StateSpace:
 
 def is_system(value: Any) -> bool:
     """Whether `value` is a linear system object, and not a matrix."""
-    return hasattr(value, "to_tf") or any(
-        all(hasattr(value, name) for name in names) for names in ("ABCD", ("num", "den"))
-    )
+    marks = ("ABCD", ("num", "den"), ("zeros", "poles", "gain"))
+    return any(all(hasattr(value, name) for name in names) for names in marks)
 
 
 def require_continuous(sample_time: Any, field: str) -> None:
@@ -81,10 +80,43 @@ def _from_fractions(numerators: Any, denominators: Any) -> StateSpace:
     ]
     if len(entries) == 1:
         return entries[0]
+    # Each channel is brought to unit size, so that its unit does not decide what is negligible.
+    points = _beside_poles(side_by_side(*entries))
+    exact = np.array([[entry(s)[0, 0] for entry in entries] for s in points])
+    exact = exact.reshape(-1, outputs, inputs)
+    sizes = np.median(np.abs(exact), axis=0)
+    rows = np.where(sizes.any(axis=1), sizes.max(axis=1), 1.0)
+    columns = np.where(sizes.any(axis=0), (sizes / rows[:, None]).max(axis=0), 1.0)
+    units = np.outer(rows, columns)
+    even = [_evened(1 / unit * entry) for entry, unit in zip(entries, units.flat, strict=True)]
     gather = np.kron(np.eye(outputs), np.ones((1, inputs)))
-    whole = gather @ side_by_side(*entries) @ np.tile(np.eye(inputs), (outputs, 1))
-    reduced = _transposed(_reachable(_transposed(_reachable(whole))))
-    return reduced if _agree(whole, reduced) else whole
+    whole = gather @ side_by_side(*even) @ np.tile(np.eye(inputs), (outputs, 1))
+    return np.diag(rows) @ (_smallest(whole, points, exact / units) @ np.diag(columns))
+
+
+def _beside_poles(system: StateSpace) -> Array:
+    """A point near each pole, where the response would show it if that pole were lost."""
+    poles = np.unique(system.poles()) if system.order else np.zeros(1)
+    slowest = np.abs(poles[poles != 0]).min() if poles.any() else 1.0
+    return poles + np.maximum(np.abs(poles), slowest) * (0.013 + 0.007j)
+
+
+def _smallest(whole: StateSpace, points: Array, exact: Array) -> StateSpace:
+    """The boldest reduction that keeps the response at the points."""
+    allowed = 1e-8 * np.abs(exact) + 1e-11 * np.abs(exact).max(axis=(1, 2), keepdims=True)
+    for tolerance in (1e-7, 1e-9, 1e-11, 1e-13):
+        reduced = _transposed(_reachable(_transposed(_reachable(whole, tolerance)), tolerance))
+        if (np.abs([reduced(s) for s in points] - exact) <= allowed).all():
+            return reduced
+    return whole
+
+
+def _evened(system: StateSpace) -> StateSpace:
+    """The same system, with B and C of equal size."""
+    if not (system.B.any() and system.C.any()):
+        return system
+    share = np.sqrt(np.linalg.norm(system.C) / np.linalg.norm(system.B))
+    return StateSpace(system.A, system.B * share, system.C / share, system.D)
 
 
 def _fraction(numerator: Any, denominator: Any, field: str) -> StateSpace:
@@ -101,15 +133,14 @@ def _fraction(numerator: Any, denominator: Any, field: str) -> StateSpace:
     companion = np.vstack([-den[1:], np.eye(order - 1, order)])
     A, (scale, _) = matrix_balance(companion, permute=False, separate=True)
     B, C = np.eye(order, 1) / scale[:, None], (num[1:] - num[0] * den[1:]) * scale
-    share = np.sqrt(np.linalg.norm(C) / np.linalg.norm(B)) or 1.0
-    return StateSpace(A, B * share, C / share, num[0])
+    return _evened(StateSpace(A, B, C, num[0]))
 
 
 def _transposed(system: StateSpace) -> StateSpace:
     return StateSpace(system.A.T, system.C.T, system.B.T, system.D.T)
 
 
-def _reachable(system: StateSpace) -> StateSpace:
+def _reachable(system: StateSpace, tolerance: float) -> StateSpace:
     """The part that the inputs reach, by orthogonal steps through the Krylov space."""
     basis = np.zeros((system.order, 0))
     lengths = np.linalg.norm(system.B, axis=0)
@@ -119,20 +150,8 @@ def _reachable(system: StateSpace) -> StateSpace:
         for _ in range(2):
             step = step - basis @ (basis.T @ step)
         directions, values, _ = np.linalg.svd(step, full_matrices=False)
-        new = directions[:, values > 1e-11 * size]
+        new = directions[:, values > tolerance * size]
         basis, step, size = np.hstack([basis, new]), system.A @ new, size_of_A
     if basis.shape[1] >= system.order:
         return system
     return StateSpace(basis.T @ system.A @ basis, basis.T @ system.B, system.C @ basis, system.D)
-
-
-def _agree(whole: StateSpace, reduced: StateSpace) -> bool:
-    """Whether the two have one transfer matrix beside every pole, where a lost one would show."""
-    poles = whole.poles()
-    for pole in poles:
-        s = pole + (abs(pole) or np.abs(poles).max() or 1.0) * (0.013 + 0.007j)
-        expected = whole(s)
-        allowed = 1e-6 * np.abs(expected) + 1e-11 * np.abs(expected).max()
-        if (np.abs(reduced(s) - expected) > allowed).any():
-            return False
-    return True

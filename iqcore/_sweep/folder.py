@@ -28,6 +28,7 @@ class Folder:
     """`files` names the result file of each case; a case without a problem has none."""
 
     path: Path
+    names: tuple[str, ...]
     files: tuple[Path | None, ...]
 
     @classmethod
@@ -42,7 +43,7 @@ class Folder:
         except OSError as error:
             raise InputError(f"folder: {folder} cannot be made: {error.strerror}") from None
         require_writable(path / _INDEX)
-        return cls(path, files)
+        return cls(path, tuple(getattr(case, "name", "") for case in cases), files)
 
     def recall(self, index: int, problem: Problem) -> Result | None:
         """The saved result, unless it is absent or damaged, or its certificate fails."""
@@ -73,8 +74,9 @@ class Folder:
 
     def write_index(self, outcomes: Sequence[Result | Failure | None]) -> None:
         cases = [
-            summarize(outcome) | {"file": file.name if file and file.is_file() else None}
-            for outcome, file in zip(outcomes, self.files, strict=True)
+            {"name": name, "file": file.name if file and file.is_file() else None}
+            | summarize(outcome)
+            for outcome, name, file in zip(outcomes, self.names, self.files, strict=True)
         ]
         write_atomically(self.path / _INDEX, json_text({"format": 1, "cases": cases}) + "\n")
 
@@ -84,7 +86,6 @@ def summarize(outcome: Result | Failure | None) -> dict[str, Any]:
     figures = ("gamma", "lower_bound", "small_signal_gain", "region_scale")
     sizes = {name: getattr(outcome, name, None) for name in figures}
     return {
-        "name": outcome.problem.name if outcome and outcome.problem else "",
         "status": outcome.status if outcome else "pending",
         **{k: float(v) if v is not None and math.isfinite(v) else None for k, v in sizes.items()},
         "message": outcome.message if outcome else "",
