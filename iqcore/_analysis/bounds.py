@@ -132,15 +132,23 @@ def worst_gain(survey: Survey, *, seed: int = 0, effort: int = 20) -> Frozen | N
     loop, omegas, samples = survey.loop, survey.omegas, survey.samples
     small = loop.system.order <= _SMALL_ORDER
     if not small:
-        kept = np.argsort(spectral_norms(samples[:, loop.e, loop.d]))[-_SEARCH_FREQUENCIES:]
+        kept = np.sort(np.argsort(spectral_norms(samples[:, loop.e, loop.d]))[-_SEARCH_FREQUENCIES:])
         omegas, samples = omegas[kept], samples[kept]
-    found = _search(loop, lambda m: _gains(survey, m, omegas, samples).max(), seed, effort)
+
+    def resonances(members: Members) -> Array:
+        return np.abs(_poles(loop, members).imag) if small else np.zeros(0)
+
+    def score(members: Members) -> float:
+        moved = np.unique(resonances(members))
+        both = np.concatenate([samples, survey.response(moved)])
+        return float(_gains(survey, members, np.r_[omegas, moved], both).max())
+
+    found = _search(loop, score, seed, effort)
     if found is None:
         return None
     members, levels = found
-    if small:
-        omegas = np.union1d(omegas, np.abs(_poles(loop, members).imag))
-    gain, omega = highest(lambda w: _gains(survey, members, w, survey.response(w)), np.sort(omegas))
+    omegas = np.union1d(omegas, resonances(members))
+    gain, omega = highest(lambda w: _gains(survey, members, w, survey.response(w)), omegas)
     return Frozen(gain, omega, members, levels, open_loop=False)
 
 

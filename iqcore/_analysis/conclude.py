@@ -99,12 +99,11 @@ def _findings(task: Task, proof: Proof, bound: Frozen | None) -> list[str]:
         said.append("Every multiple of the vertices is attracted; region_scale holds a cap.")
     elif goal.region_vertices is not None:
         said.append(f"{proof.result.region_scale:.6g} times the vertices is attracted to rest.")
-    if gamma is not None and bound is not None and bound.open_loop:
-        if gamma <= bound.value * (1 + _NEAR):
-            said.append(
-                "The open-loop floor limits it: a large disturbance swamps the actuators, so no "
-                "controller does better globally. Set disturbance_norm for a lower, regional bound."
-            )
+    if gamma and bound and bound.open_loop and gamma <= bound.value * (1 + _NEAR):
+        said.append(
+            "The open-loop floor limits it: a large disturbance swamps the actuators, so no "
+            "controller does better globally. Set disturbance_norm for a lower, regional bound."
+        )
     if task.budget.spent:
         said.append("The time limit ended the search, so a better bound may exist.")
     return said

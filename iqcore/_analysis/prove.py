@@ -74,9 +74,8 @@ class Search:
     def _done(self, attempt: Attempt) -> bool:
         goal = self.task.problem.objective
         if isinstance(attempt, Proof) and attempt.result.gamma is None:
-            if goal.region_vertices is None or attempt.certificate.level is None:
-                return True
-        return attempt.cost <= self.enough * (1 + TOLERANCE) or self.task.budget.spent
+            return goal.region_vertices is None or attempt.certificate.level is None
+        return attempt.cost <= self.enough * (1 + TOLERANCE)
 
     def _climb(self, *, regional: bool) -> Attempt:
         task = self.task
@@ -95,7 +94,7 @@ class Search:
             best = attempt if gained else best if idle else better(best, attempt)
             gamma = best.result.gamma if isinstance(best, Proof) else None
             task.budget.report(f"analysis with {len(context.poles)} filter poles", gamma)
-            if self._done(best) or idle == 2:
+            if self._done(best) or idle == 2 or task.budget.spent:
                 break
         return best
 
@@ -118,7 +117,8 @@ class Search:
         if bare:
             return Failure("uncovered", " or ".join(bare), tuple(skipped))
         if regional:
-            start = Start.of(near) if isinstance(near, Proof) else self.start
+            order = self.task.survey.loop.system.order
+            start = Start.of(near, order) if isinstance(near, Proof) else self.start
             attempt = prove_regionally(self.task, parts, start, inner=self.inner)
         else:
             attempt = self._globally(parts)

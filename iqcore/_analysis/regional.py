@@ -1,5 +1,199 @@
+"""A regional proof: the inequality with r = Gξ, and an ellipsoid within which |r| is in bounds.
+
+With K = ΛG for the weights Λ, the inequality is linear, and the ellipsoid's condition holds λ².
+Its tangent 2λλ₀ - λ₀² lies below, so putting that in is sound. The inequality in Q, which is
+exact for static multipliers, supplies λ₀ and coordinates in which P is near the identity.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import attrs
+import numpy as np
+
+from iqcore._analysis.claim import Attempt, Failure, Proof, better, certify
+from iqcore._analysis.dual_model import dual_model
+from iqcore._analysis.guarantee import DualPoint, level_of, lowest_cost
+from iqcore._analysis.products import base_of, ingredients_of, region_weights
+from iqcore._analysis.survey import centred, substituted
+from iqcore._analysis.task import Task
+from iqcore._linear.affine import Affine, block_matrix, free, nonnegative, plus_transpose, symmetric
+from iqcore._linear.arrays import Array, block_diagonal
+from iqcore._model.loop import SATURATION
+from iqcore._model.problem import Problem, asks_gain
+from iqcore._sdp import Solution, maximize
+from iqcore._verifier.inequality import Part, compose
+
+_GAPS = (5e-4, 1e-2, 1e-1)
+_LINEARISATIONS = 5
+
+
+@attrs.frozen(eq=False)
 class Start:
-    pass
+    """Where to look: Q and G on the loop's states, λ₀ (None holds G fixed), and the level."""
+
+    Q: Array
+    G: Array
+    weights: Array | None
+    level: float
+    cost: float = np.inf
+
+    @classmethod
+    def of(cls, proof: Proof, order: int) -> Start | None:
+        index, certificate = _regional_index(proof.parts), proof.certificate
+        if index is None or certificate.level is None:
+            return None
+        G = certificate.terms[index].region_gain
+        t = np.abs(np.diag(certificate.P)[:order]) ** -0.5
+        Q = np.linalg.inv(certificate.P[:order, :order] * np.outer(t, t)) * np.outer(t, t)
+        weights = proof.thetas[index] @ region_weights(proof.parts[index])
+        return None if G is None else cls(Q, G[:, :order], weights, certificate.level, proof.cost)
+
+    @classmethod
+    def from_dual(cls, point: DualPoint, problem: Problem) -> Start | None:
+        program, model = point.program, point.program.model
+        if model.region is None:
+            return None
+        T = model.to_user[: model.order, : model.order]
+        Q = T @ point.solution(program.Q) @ T.T / point.unit
+        weights = model.region * point.unit / np.diag(point.solution(program.M)) / model.w_units**2
+        G = model.w_units[:, None] * point.state_map(program.GQ)
+        return cls(Q, G, weights, level_of(problem, model), point.cost)
 
 
-prove_regionally = None
+def _regional_index(parts: Sequence[Part]) -> int | None:
+    """The part whose G is sought. Any other regional part has G = 0."""
+    for index, part in enumerate(parts):
+        if part.port.key == SATURATION and part.factorization.levels is not None:
+            return index
+    return None
+
+
+def prove_regionally(
+    task: Task, parts: Sequence[Part], start: Start | None, *, inner: bool
+) -> Attempt:
+    index, order = _regional_index(parts), task.survey.loop.system.order
+    if index is None:
+        return Failure("infeasible")
+    best: Attempt = Failure("infeasible")
+    for first in _starts(task, parts, start):
+        near: Start | None = first
+        for _ in range(_LINEARISATIONS):
+            if near is None:
+                break
+            try:
+                attempt = _Tangent(task, parts, index, near).solve(inner=inner)
+            except np.linalg.LinAlgError:
+                attempt = Failure("broke_down")
+            best = better(best, attempt)
+            if isinstance(attempt, Failure) or attempt.cost > 0.997 * near.cost:
+                break
+            near = Start.of(attempt, order)
+        if isinstance(best, Proof) and not best.cost > 1.02 * first.cost:
+            break
+    return best
+
+
+def _starts(task: Task, parts: Sequence[Part], given: Start | None) -> Iterator[Start]:
+    """The given start; the optimum in Q; and last, regions in which little or nothing saturates."""
+    if given is not None:
+        yield given
+    loop, problem = task.survey.loop, task.problem
+    base = base_of(ingredients_of([part for part in parts if part.port.key == SATURATION], 1.0))
+    if base is None:
+        return
+    model = dual_model(loop, 0, parts, ((base, 1.0),))
+    point = lowest_cost(model, problem, task.budget.effort(1e-3))
+    if isinstance(point, DualPoint) and (start := Start.from_dual(point, problem)) is not None:
+        yield start
+    n = loop.system.order
+    T = model.to_user[:n, :n]
+    for share in (1.0, 0.5):
+        G = share * loop.system.C[base.part.port.q]
+        yield Start(T @ T.T, G, None, level_of(problem, model))
+
+
+class _Tangent:
+    """The convex program around one start, with G = G₀ + Λ⁻¹K."""
+
+    def __init__(self, task: Task, parts: Sequence[Part], index: int, start: Start) -> None:
+        self.task, self.parts, self.index, self.start = task, parts, index, start
+        self.space = task.parameters(parts)
+        self.raw = compose(task.survey.loop, parts)
+        scales, order = task.survey.coordinates(self.raw), len(start.Q)
+        if start.weights is not None:
+            at_w = self.raw.order + np.arange(len(self.raw.p))[parts[index].port.p]
+            scales[at_w] = start.weights**-0.5
+        t = np.sqrt(np.diag(start.Q))
+        root = t[:, None] * np.linalg.cholesky(start.Q / np.outer(t, t))
+        self.S = block_diagonal(root, np.diag(scales[order:]))
+        self.T = self.S[: self.raw.order, : self.raw.order]
+        self.G0 = start.G @ self.T[:order]
+
+    def solve(self, *, inner: bool) -> Attempt:
+        n, budget = self.raw.order, self.task.budget
+        if not budget.effort(0).fits(n * (n + 1) // 2 + len(self.space), len(self.S)):
+            return Failure("too_large")
+        P, merit = symmetric("P", n), nonnegative("merit")
+        K = free("K", *self.G0.shape) * float(self.start.weights is not None)
+        goal, conditions = self._program(P, K, merit)
+        attempt: Attempt = Failure("broke_down")
+        for gap in _GAPS:
+            solution = maximize(goal, conditions, budget.effort(gap, inner=inner))
+            if not solution:
+                return Failure(solution.status) if gap == _GAPS[0] else attempt
+            attempt = self._certify(solution, P, K, merit)
+            if isinstance(attempt, Proof):
+                break
+        return attempt
+
+    def _program(self, P: Affine, K: Affine, merit: Affine) -> tuple[Affine, list[Affine]]:
+        """`merit` is 1/γ², or the largest V at a vertex."""
+        problem, space, part = self.task.problem, self.space, self.parts[self.index]
+        signals = substituted(centred(self.raw), self.S)
+        gains = [self.G0 if k == self.index else None for k in range(len(self.parts))]
+        form = signals.storage_rate(P) + signals.supply(space.middles(), gains)
+        form = form - plus_transpose(signals.p[part.port.p].T @ K @ signals.state)
+        form = form + merit * (signals.e.T @ signals.e) - signals.d.T @ signals.d
+        lifts = [self.T[at, at] for at in signals.filter_states]
+        costs = [T.T @ Z @ T for T, Z in zip(lifts, space.terminal_costs(), strict=True)]
+        W = signals.less_terminal_costs(P, costs)
+        conditions = [-form, *self._within_levels(W, K), merit, *space.conditions()]
+        vertices = problem.objective.region_vertices
+        if asks_gain(problem) or vertices is None:
+            return merit * float(asks_gain(problem)), conditions
+        states = np.linalg.solve(self.T, np.eye(len(self.T), vertices.shape[1]) @ vertices.T).T
+        return -merit, conditions + [merit - x[None] @ P @ x[:, None] for x in states]
+
+    def _within_levels(self, W: Affine, K: Affine) -> Iterator[Affine]:
+        part, start = self.parts[self.index], self.start
+        levels = np.asarray(part.factorization.levels) / start.level**0.5
+        weights = self.space.lifted(self.index, region_weights(part)[:, None, :])
+        for i, limit in enumerate(levels):
+            G, corner = self.G0[i : i + 1] / limit, np.ones((1, 1))
+            if start.weights is not None:
+                ratio = weights[0, i] / start.weights[i]
+                G, corner = ratio * G + K[i, :] / (start.weights[i] * limit), 2 * ratio - corner
+            yield block_matrix([[W, G.T], [G, corner]])
+
+    def _certify(self, solution: Solution, P: Affine, K: Affine, merit: Affine) -> Attempt:
+        problem, n = self.task.problem, self.raw.order
+        thetas = self.space.thetas((solution.values or {})[self.space.unknown])
+        weights = thetas[self.index] @ region_weights(self.parts[self.index])
+        back = np.linalg.inv(self.T)
+        gains = [
+            None if (levels := part.factorization.levels) is None else np.zeros((len(levels), n))
+            for part in self.parts
+        ]
+        gains[self.index] = (self.G0 + solution(K) / weights[:, None]) @ back
+        return certify(
+            problem,
+            self.parts,
+            thetas,
+            back.T @ solution(P) @ back,
+            solution.scalar(merit) ** -0.5 if asks_gain(problem) else None,
+            self.task.selection.registry,
+            gains=gains,
+            level=self.start.level,
+        )

@@ -71,11 +71,12 @@ def _recover(
                 cuts.extend(np.r_[crossings, (crossings[1:] + crossings[:-1]) / 2])
                 return attempt if shape is not None else None
             P = solution.X
-            for _ in range(3):
+            for newton_steps in (0, 1, 3, 6):
+                for _ in range(newton_steps):
+                    P = refined(A, B, perturbed, P)
                 attempt = certify(task.problem, parts, thetas, P, gamma, task.selection.registry)
                 if not isinstance(attempt, Failure):
                     return attempt
-                P = refined(A, B, perturbed, P)
         except np.linalg.LinAlgError:
             break
         shape = _rounding_shape(signals, P, perturbed)

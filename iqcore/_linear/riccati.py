@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 from scipy import linalg
 
+from iqcore._linear.accurate import symmetrised_product
 from iqcore._linear.arrays import EPS, Array
 from iqcore._linear.balance import eigenvalue_scales, lyapunov, powers_of_two
 
@@ -32,6 +33,9 @@ def solve_riccati(A: Array, B: Array, supply: Array) -> RiccatiSolution:
     H = np.block([[F, -G], [-Q, -F.T]])
     both = eigenvalue_scales(H - np.diag(np.diag(H)))
     t = powers_of_two(np.sqrt(both[:n] / both[n:]))
+    outer = np.outer(t, t)
+    if G.any() and Q.any():  # the balance above is blind to two blocks that are both small
+        t = t * powers_of_two((np.abs(G / outer).max() / np.abs(Q * outer).max()) ** 0.25)
     t = np.r_[t, 1 / t]
     H = H * t / t[:, None]
     T, _, real, imaginary, U, _, failed = linalg.lapack.dgees(lambda x, y: False, H, lwork=70 * n)
@@ -55,7 +59,7 @@ def refined(A: Array, B: Array, supply: Array, X: Array) -> Array:
     n, R = len(A), supply[len(A) :, len(A) :]
     coupling = X @ B + supply[:n, n:]
     gain = _solve_scaled(R, coupling.T)
-    residual = A.T @ X + X @ A + supply[:n, :n] - coupling @ gain
+    residual = symmetrised_product(X, A)[0] + supply[:n, :n] - coupling @ gain
     t = 1 / powers_of_two(np.sqrt(np.abs(np.diag(X))))
     outer = np.outer(t, t)
     return X + lyapunov((A - B @ gain) * t / t[:, None], residual * outer) / outer

@@ -12,6 +12,7 @@ import attrs
 import numpy as np
 
 from iqcore._errors import InputError
+from iqcore._linear.accurate import symmetrised_product
 from iqcore._linear.arrays import Array, real_array, real_number
 from iqcore._model.loop import Loop, build_loop
 from iqcore._model.multiplier import Multipliers
@@ -140,13 +141,27 @@ def _inverse_square_gain(result: Result) -> float:
 def _check_dissipation(audit: _Audit, weight: float) -> None:
     exact, sizes = audit.exact, audit.sizes
     pairs = [_at(theta, part.middle) for part, theta in zip(exact.parts, audit.thetas, strict=True)]
-    total = exact.storage_rate(audit.P) + exact.supply([M for M, _ in pairs], audit.gains)
+    total, spread = symmetrised_product(audit.P, exact.rate)
+    total += exact.supply([M for M, _ in pairs], audit.gains)
     total += weight * exact.e.T @ exact.e - exact.d.T @ exact.d
     gains = [None if G is None else np.abs(G) for G in audit.gains]
-    spread = sizes.storage_rate(np.abs(audit.P)) + sizes.supply([M for _, M in pairs], gains)
+    rounded = attrs.evolve(sizes, rate=sizes.rate * _computed_entries(audit))
+    spread += rounded.storage_rate(np.abs(audit.P)) + sizes.supply([M for _, M in pairs], gains)
     spread += weight * sizes.e.T @ sizes.e + sizes.d.T @ sizes.d
     found = margin(-total, spread, audit.operations)
     audit.require("dissipation", found, "the dissipation inequality does not hold")
+
+
+def _computed_entries(audit: _Audit) -> Array:
+    """Where dξ/dt holds more than a copy of the plant's A, and so may have been rounded."""
+
+    def present(matrix: Array) -> Array:
+        return (matrix != 0).astype(float)
+
+    terms = compose(claimed_loop(audit.problem, present), audit.exact.parts, present).rate.copy()
+    A = audit.problem.plant.A
+    terms[: len(A), : len(A)] -= present(A)
+    return terms != 0
 
 
 def _ellipsoid(audit: _Audit) -> tuple[Array, Array]:

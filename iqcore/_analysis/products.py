@@ -1,0 +1,107 @@
+"""Dead-zone constraints as a design needs them: products 2 wᵀy with fixed ratios.
+
+With the ratios fixed and one free weight for each actuator, design is convex. A factorization
+gives one ingredient for each of its directions that is such a product.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from iqcore._analysis.static_forms import interior
+from iqcore._linear.arrays import Array, largest
+from iqcore._verifier.inequality import Part
+
+
+@attrs.frozen(eq=False)
+class Ingredient:
+    """A part at fixed θ. `row` is the transfer from (u, w, r) to y at a reference frequency."""
+
+    part: Part
+    theta: Array
+    row: Array
+
+    @property
+    def size(self) -> float:
+        return largest(self.row)
+
+    @property
+    def is_base(self) -> bool:
+        """Whether it bounds w alone: static, channel by channel, and negative in w."""
+        size = len(self.row)
+        on_w = np.diag(self.row[:, size : 2 * size])
+        return self.decoupled and not self.row.imag.any() and bool((on_w.real < 0).all())
+
+    @property
+    def decoupled(self) -> bool:
+        return not self.row[~np.tile(np.eye(len(self.row), dtype=bool), 3)].any()
+
+    @property
+    def regional(self) -> bool:
+        return self.part.factorization.levels is not None
+
+    @property
+    def needs_lag(self) -> bool:
+        return self.part.factorization.reads_derivative
+
+
+Recipe = tuple[tuple[Ingredient, float], ...]
+"""Ingredients with their ratios."""
+
+
+def ingredients_of(parts: Sequence[Part], omega: float) -> list[Ingredient]:
+    """The distinct ingredients of the dead zone's parts, compared at the frequency `omega`."""
+    found: list[Ingredient] = []
+    for part in sorted(parts, key=lambda part: part.factorization.filter.order):
+        for theta in _directions(part, omega) if part.factorization.hard else ():
+            new = Ingredient(part, theta, _row(part, theta, omega))
+            if new.size and not any(_parallel(new, old) for old in found):
+                found.append(new)
+    return found
+
+
+def _parallel(a: Ingredient, b: Ingredient) -> bool:
+    return np.allclose(a.row / a.size, b.row / b.size, rtol=0, atol=1e-9)
+
+
+def _row(part: Part, theta: Array, omega: float) -> Array:
+    f, size = part.factorization, part.port.block.shape[0]
+    u, w, r = np.split(np.eye(3 * size), 3)
+    read = [u, w] + [1j * omega * u] * f.reads_derivative + [r] * (f.levels is not None)
+    z = f.filter(1j * omega) @ np.vstack(read)
+    form = z.conj().T @ np.tensordot(theta, part.middle, 1) @ z
+    return form[size : 2 * size] * np.repeat([1, 0.5, 1], size)
+
+
+def _directions(part: Part, omega: float) -> list[Array]:
+    """Sums, over the channels, of like nonnegative weights whose terms are pure products."""
+    f, size = part.factorization, part.port.block.shape[0]
+    simple = not f.constraints and all(x.sign == "entrywise" for x in part.unknowns)
+    groups: dict[bytes, Array] = {}
+    if simple and not part.middle[0].any():
+        signals = np.hstack([f.filter.C, f.filter.D])
+        others = np.delete(signals, f.filter.order + size + np.arange(size), axis=1)
+        for unit, M in zip(np.eye(len(part.middle))[1:], part.middle[1:], strict=True):
+            if M.any() and largest(others.T @ M @ others) <= 1e-12 * largest(M):
+                row = _row(part, unit, omega)
+                key = (row[row != 0] / omega**f.reads_derivative).round(9).tobytes()
+                groups[key] = groups.get(key, 0) + unit
+    if groups:
+        return list(groups.values())
+    theta = interior(part)
+    return [] if theta is None else [theta]
+
+
+def region_weights(part: Part) -> Array:
+    """For each entry of θ, the λ in a regional part's terms -2 λᵢ wᵢ rᵢ."""
+    _, on_w, *_, on_r = np.split(part.factorization.filter.D, 3 + part.factorization.reads_derivative, 1)
+    return -np.diagonal(on_w.T @ part.middle @ on_r, axis1=1, axis2=2)
+
+
+def base_of(ingredients: Sequence[Ingredient]) -> Ingredient | None:
+    """The ingredient that the static design rests on: the regional one if there is one."""
+    bases = [ingredient for ingredient in ingredients if ingredient.is_base]
+    return max(bases, key=lambda ingredient: ingredient.regional, default=None)

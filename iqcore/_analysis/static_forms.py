@@ -1,0 +1,124 @@
+"""Static multipliers as a design needs them: the family of their inverses.
+
+In the coordinates that make design convex, a multiplier Π on (q, p) enters through N = Π⁻¹.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+from scipy import linalg
+
+from iqcore._analysis.parameters import Parameters, is_scaled
+from iqcore._linear.affine import Affine, Unknown, nonnegative
+from iqcore._linear.arrays import Array
+from iqcore._model.loop import Port
+from iqcore._model.uncertainty import centre_of
+from iqcore._sdp import maximize
+from iqcore._verifier.inequality import Part
+
+
+@attrs.frozen(eq=False)
+class InverseFamily:
+    """N, and what must be positive definite for N⁻¹ to be a multiplier.
+
+    `exact` is false if the family is one fixed multiplier with a free weight.
+    """
+
+    port: Port
+    N: Affine
+    conditions: tuple[Affine, ...]
+    exact: bool
+
+
+def is_static(part: Part) -> bool:
+    f = part.factorization
+    return not (f.filter.order or f.reads_derivative or f.levels is not None)
+
+
+def static_form(part: Part) -> Array:
+    """Π on (q, p) for each entry of θ."""
+    D = part.factorization.filter.D
+    return D.T @ part.middle @ D
+
+
+def interior(part: Part) -> Array | None:
+    """Parameters well inside the admissible set."""
+    space = Parameters.of([part], [None])
+    found = maximize(0, space.conditions())
+    if found.values is None:
+        return None
+    theta = space.thetas(found.values.get(space.unknown, np.zeros(len(space))))[0]
+    counted = slice(0 if is_scaled(part) else 1, None)
+    theta[counted] /= np.abs(theta[counted]).max() or 1.0
+    return theta
+
+
+def inverse_family(port: Port, parts: Sequence[Part], last: Array | None) -> InverseFamily | None:
+    """The largest family that a block's static parts give; None if they give none.
+
+    Where no family is closed under inversion, the multiplier `last` of the previous analysis
+    (or else a central one) is kept up to its weight.
+    """
+    centres = [(part, interior(part)) for part in parts if is_static(part)]
+    usable = [(part, theta) for part, theta in centres if theta is not None]
+    bases = [basis for part, theta in usable if (basis := _closed(part, theta)) is not None]
+    if bases:
+        N = Unknown("inverse", max(bases, key=len)).expression()
+        return InverseFamily(port, N, _admissible(port, N), exact=True)
+    if last is None and usable:
+        last = sum(np.tensordot(theta, static_form(part), 1) for part, theta in usable)
+    inverse = None if last is None else _inverse(last, port)
+    if inverse is None:
+        return None
+    weight = nonnegative("weight")
+    return InverseFamily(port, weight * inverse, (weight,), exact=False)
+
+
+def _inverse(form: Array, port: Port) -> Array | None:
+    """Π⁻¹, if Π has one positive direction for each entry of q and a negative for each of p."""
+    size = np.sqrt(np.abs(form).max(axis=0))
+    if not size.all():
+        return None
+    scaled = form / np.outer(size, size)
+    values = np.linalg.eigvalsh(scaled)
+    if np.abs(values).min() < 1e-12 or (values < 0).sum() != port.block.shape[0]:
+        return None
+    inverse = np.linalg.inv(scaled) / np.outer(size, size)
+    return (inverse + inverse.T) / 2
+
+
+def _closed(part: Part, centre: Array) -> Array | None:
+    """A basis of the inverses, if they fill a linear space whose admissible part is known."""
+    if part.factorization.constraints and part.port.block.properties.vertices is None:
+        return None
+    forms, rng = static_form(part), np.random.default_rng(0)
+    draws = centre + 0.02 * rng.uniform(-1, 1, (len(centre) + 3, len(centre)))
+    inverses = [_inverse(np.tensordot(theta, forms, 1), part.port) for theta in draws]
+    if any(inverse is None for inverse in inverses):
+        return None
+    flat = np.array(inverses).reshape(len(draws), -1)
+    sizes = np.abs(flat).max(axis=0)
+    root = np.sqrt(sizes.reshape(forms.shape[1:]).max(axis=0))
+    sizes[sizes < 1e-12 * np.outer(root, root).reshape(-1)] = np.inf
+    _, R, order = linalg.qr(flat / sizes, mode="economic", pivoting=True)
+    rank = int((np.abs(np.diag(R)) > 1e-9 * abs(R[0, 0])).sum())
+    if rank > forms.any(axis=(1, 2)).sum():
+        return None
+    basis = np.zeros((rank, flat.shape[1]))
+    basis[:, order] = np.linalg.solve(R[:rank, :rank], R[:rank])
+    basis = np.where(np.abs(basis) > 1e-8, basis, 0) * np.where(np.isfinite(sizes), sizes, 0)
+    return basis.reshape(rank, *forms.shape[1:])
+
+
+def _admissible(port: Port, N: Affine) -> tuple[Affine, ...]:
+    """N is positive on q, and negative on the complement of each vertex's graph."""
+    (rows, columns), vertices = port.block.shape, port.block.properties.vertices
+    members = [centre_of(port.block)] if vertices is None else list(vertices)
+    graphs = [np.hstack([-member, np.eye(rows)]) for member in members]
+    on_graphs = [-(graph @ N @ graph.T) for graph in graphs]
+    if port.block.properties.sector is not None and vertices is None:
+        on_graphs = []  # the centre may lie on an edge of the sector
+    return (N[:columns, :columns], *on_graphs)
