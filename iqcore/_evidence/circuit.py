@@ -116,7 +116,7 @@ def _in_order(D: Array, elements: Sequence[Element]) -> tuple[tuple[Element, ...
     needs = reach(D, elements) | np.eye(len(elements), dtype=bool)
     order = np.argsort(needs.sum(axis=1), kind="stable")
     groups = dict.fromkeys(tuple(np.flatnonzero(needs[i] & needs[:, i])) for i in order)
-    return tuple(tuple(elements[i] for i in group) for group in groups)
+    return tuple(tuple(elements[int(i)] for i in group) for group in groups)
 
 
 def as_members(given: Any, blocks: Sequence[Uncertainty]) -> tuple[Operator, ...]:

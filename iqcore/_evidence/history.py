@@ -31,7 +31,7 @@ class History:
         self._ends.append(end)
 
     def __call__(self, t: float, near: float) -> Array:
-        """q(t) on the piece that holds the instant `near`, which tells the sides of a jump apart."""
+        """q(t) on the piece that holds the instant `near`, which picks the side of a jump."""
         k = min(bisect.bisect_left(self._ends, near), len(self._coefficients))
         if k == 0:
             return self._before(t)

@@ -14,8 +14,8 @@ from iqcore._linear.arrays import SAME_ARRAY, Array, real_array, real_number
 Signal = Callable[[float], Array]
 
 
-def _array(name: str) -> Any:
-    return attrs.field(converter=lambda v: real_array(v, name), eq=SAME_ARRAY)
+def _frequency(value: Any) -> float:
+    return real_number(value, "frequency", at_least=0)
 
 
 @final
@@ -26,8 +26,8 @@ class Samples:
     An instant that is listed twice is a jump.
     """
 
-    times: Array = _array("times")
-    values: Array = _array("values")
+    times: Array = attrs.field(converter=lambda v: real_array(v, "times"), eq=SAME_ARRAY)
+    values: Array = attrs.field(converter=lambda v: real_array(v, "values"), eq=SAME_ARRAY)
 
     def __attrs_post_init__(self) -> None:
         times = self.times
@@ -58,9 +58,9 @@ class Samples:
 class Sinusoid:
     """`cosine` cos(ωt) + `sine` sin(ωt), where ω is `frequency`."""
 
-    frequency: float = attrs.field(converter=lambda v: real_number(v, "frequency", at_least=0))
-    cosine: Array = _array("cosine")
-    sine: Array = _array("sine")
+    frequency: float = attrs.field(converter=_frequency)
+    cosine: Array = attrs.field(converter=lambda v: real_array(v, "cosine"), eq=SAME_ARRAY)
+    sine: Array = attrs.field(converter=lambda v: real_array(v, "sine"), eq=SAME_ARRAY)
 
     def __attrs_post_init__(self) -> None:
         if self.cosine.ndim != 1 or self.sine.shape != self.cosine.shape:

@@ -16,13 +16,25 @@ from iqcore._model.operators import Nonlinearity, Operator, PiecewiseLinear, Pur
 from iqcore._model.uncertainty import Uncertainty, fields_of
 
 
+def _seed(value: Any) -> int:
+    return whole_number(value, "seed", at_least=0)
+
+
+def _time_scale(value: Any) -> float:
+    return real_number(value, "time_scale", above=0)
+
+
+def _duration(value: Any) -> float:
+    return real_number(value, "duration", above=0)
+
+
 @final
 @attrs.frozen
 class Drawn:
     """The member that a block draws from this seed. It stands for code, which cannot be saved."""
 
-    seed: int = attrs.field(converter=lambda v: whole_number(v, "seed", at_least=0))
-    time_scale: float = attrs.field(converter=lambda v: real_number(v, "time_scale", above=0))
+    seed: int = attrs.field(converter=_seed)
+    time_scale: float = attrs.field(converter=_time_scale)
 
     def member_of(self, block: Uncertainty) -> Operator:
         return block.draw(np.random.default_rng(self.seed), self.time_scale)
@@ -66,7 +78,7 @@ class Witness:
     description: str
     members: tuple[Member, ...] = attrs.field(converter=tuple, repr=False)
     disturbance: Samples | Sinusoid | None = attrs.field(default=None, repr=False)
-    duration: float = attrs.field(converter=lambda v: real_number(v, "duration", above=0))
+    duration: float = attrs.field(converter=_duration)
     gain: float | None = attrs.field(default=None, converter=_gain)
     initial_state: Array | None = attrs.field(
         default=None, converter=_state, eq=SAME_ARRAY, repr=False

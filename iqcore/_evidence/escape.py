@@ -1,0 +1,150 @@
+"""Drive an unstable plant to where no input within the limits can bring it back.
+
+For a mode λ with left eigenvector v, z = v x obeys dz/dt = λ z + v Bu sat(u) + v Bd d. Once
+Re λ |z| exceeds all that the actuators and the rest of d can take off, |z| grows for ever.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import final
+
+import attrs
+import numpy as np
+from scipy import linalg
+
+from iqcore._analysis.bounds import open_loop, unstable_member
+from iqcore._evidence.budget import Budget
+from iqcore._evidence.bursts import Tone, worst_bursts
+from iqcore._evidence.measure import TOLERANCES, replay
+from iqcore._evidence.members import drawn_members, frozen_at, time_scale
+from iqcore._evidence.stage import build_stage, unsaturated
+from iqcore._evidence.witness import Member, Witness
+from iqcore._linear.arrays import Array, block_diagonal
+from iqcore._linear.statespace import StateSpace, close_first
+from iqcore._model.operators import Operator, PureDelay
+from iqcore._model.problem import Problem
+
+
+@final
+@attrs.frozen(eq=False)
+class Mode:
+    """An unstable mode of the plant under constant `members`: z = `row` x, and v Bd.
+
+    Beyond |z| = `brink` there is no way back.
+    """
+
+    members: tuple[Operator, ...]
+    pole: complex
+    row: Array
+    from_d: Array
+    brink: float
+
+
+def escape_by_disturbance(problem: Problem, budget: Budget) -> Witness | None:
+    """A disturbance within the objective's norm that sends the state from rest over the brink."""
+    norm = problem.objective.disturbance_norm
+    for mode in _unstable_modes(problem, budget) if norm is not None else ():
+        if norm is None or not mode.from_d.any():
+            continue
+        frequency, direction = abs(mode.pole), mode.from_d.conj()
+        tone = Tone(frequency, direction, frequency / (2 * np.pi * mode.pole.real))
+        tones = [tone, attrs.evolve(tone, frequency=4 * frequency)]
+        stage = build_stage(problem, mode.members, ())
+        stage = attrs.evolve(stage, system=_watching(stage.system, stage.actuators, mode))
+        for burst in worst_bursts(stage, [(tone, norm) for tone in tones], budget):
+            # Going over the brink gives z far more energy than this.
+            if burst.gain * norm < mode.brink / np.sqrt(mode.pole.real) / 10:
+                continue
+            witness = burst.witness()
+            if _goes_over(problem, witness, mode, budget):
+                return attrs.evolve(
+                    witness,
+                    description=f"a disturbance of norm {norm:.4g} drives {_beyond(mode)}",
+                    duration=witness.duration + 40 / mode.pole.real,
+                )
+    return None
+
+
+def escape_from_region(problem: Problem, scale: float, budget: Budget) -> Witness | None:
+    """A start at a scaled vertex from which the state goes over the brink, or diverges."""
+    vertices, rng = problem.objective.region_vertices, budget.rng()
+    if vertices is None:
+        return None
+    starts = scale * np.vstack([vertices, -vertices])
+
+    def start(members: Sequence[Member], state: Array, duration: float, end: str) -> Witness:
+        description = f"a start at {scale:.6g} times a vertex {end}"
+        return Witness(
+            description=description, members=tuple(members), initial_state=state, duration=duration
+        )
+
+    for mode in _unstable_modes(problem, budget):
+        for state in starts[np.argsort(-np.abs(starts @ mode.row))[: budget.count(8, least=2)]]:
+            witness = start(mode.members, state, 40 / mode.pole.real, f"takes {_beyond(mode)}")
+            if _goes_over(problem, witness, mode, budget):
+                return witness
+    for _ in range(budget.count(8) if problem.uncertainty else 0):
+        lasts = time_scale(unsaturated(problem), rng)
+        members = drawn_members(problem.uncertainty, rng, lasts)
+        witness = start(members, rng.choice(starts), 100 * lasts, "diverges")
+        if all(replay(problem, witness, tolerance, budget).diverged for tolerance in TOLERANCES):
+            return witness
+    return None
+
+
+def _beyond(mode: Mode) -> str:
+    pole = f"{mode.pole.real:.4g}" + (f" +/- {mode.pole.imag:.4g}j" if mode.pole.imag else "")
+    return f"the plant's unstable mode at {pole} to where the actuators cannot bring it back"
+
+
+def _goes_over(problem: Problem, witness: Witness, mode: Mode, budget: Budget) -> bool:
+    """Whether runs at both tolerances end well beyond the brink."""
+    ends = (replay(problem, witness, tolerance, budget).x[-1:] for tolerance in TOLERANCES)
+    return all(len(end) and abs(end[0] @ mode.row) > 2 * mode.brink for end in ends)
+
+
+def _watching(G: StateSpace, actuators: int, mode: Mode) -> StateSpace:
+    """The system from (w, d) to (u, z)."""
+    z = np.pad([mode.row.real, mode.row.imag], ((0, 0), (0, G.order - len(mode.row))))
+    D = np.pad(G.D[:actuators], ((0, 2), (0, 0)))
+    return StateSpace(G.A, G.B, np.vstack([G.C[:actuators], z]), D)
+
+
+def _unstable_modes(problem: Problem, budget: Budget) -> Iterator[Mode]:
+    """Those of the most unstable constant gains found, the fastest first."""
+    plant, limits = problem.plant, problem.saturation
+    if limits is None or problem.controller is None:
+        return
+    found = unstable_member(open_loop(problem), seed=budget.seed, effort=budget.count(60, least=12))
+    if found is None:
+        return
+    members = tuple(map(_without_memory, found.members, frozen_at(problem.uncertainty, 0.0) or ()))
+    gains = [
+        _constant(m, block.shape) for m, block in zip(members, problem.uncertainty, strict=False)
+    ]
+    if len(gains) < len(problem.uncertainty) or any(gain is None for gain in gains):
+        return
+    D = np.hstack([plant.Dqp, plant.Dqu, plant.Dqd])
+    G = StateSpace(plant.A, np.hstack([plant.Bp, plant.Bu, plant.Bd]), plant.Cq, D)
+    G = close_first(G, StateSpace.static(block_diagonal(*(g for g in gains if g is not None))))
+    poles, left = linalg.eig(G.A, left=True, right=False)
+    clear = (poles.real > 1e-4 * np.abs(poles).max()) & (poles.imag >= 0)
+    for i in [i for i in np.argsort(-poles.real) if clear[i]][: budget.count(3)]:
+        row, rate = left[:, i].conj(), poles[i].real
+        from_u, from_d = np.split(row @ G.B, [plant.size("u")])
+        held = np.abs(from_u) @ np.maximum(limits.upper, -limits.lower) / rate
+        pushed = np.linalg.norm(from_d) * (problem.objective.disturbance_norm or 0)
+        brink = float(held + pushed / np.sqrt(2 * rate))
+        yield Mode(members, complex(poles[i]), row, from_d, brink)
+
+
+def _without_memory(member: Operator, fallback: Operator) -> Operator:
+    """The argument needs the whole state in x, so a member with memory gives way to another."""
+    return member if isinstance(member, StateSpace) and not member.order else fallback
+
+
+def _constant(member: Operator, shape: tuple[int, int]) -> Array | None:
+    if isinstance(member, PureDelay) and not member.delay:
+        return np.eye(*shape)
+    return member.D if isinstance(member, StateSpace) and not member.order else None

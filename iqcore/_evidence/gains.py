@@ -1,0 +1,102 @@
+"""The search for the highest gain: frozen members, then shaped bursts, then drawn members."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from iqcore._analysis.bounds import Frozen, has_floor, open_loop_floor, worst_gain
+from iqcore._analysis.survey import Survey
+from iqcore._evidence.budget import Budget
+from iqcore._evidence.bursts import Burst, worst_bursts
+from iqcore._evidence.circuit import build_circuit
+from iqcore._evidence.measure import measured
+from iqcore._evidence.members import drawn_members, is_searched, time_scale
+from iqcore._evidence.movers import movers_of
+from iqcore._evidence.signals import Sinusoid
+from iqcore._evidence.stage import build_stage, unsaturated
+from iqcore._evidence.steady import oscillation, steady_witness
+from iqcore._evidence.tones import norms_for, tones_of
+from iqcore._evidence.witness import Witness
+from iqcore._linear.arrays import largest
+from iqcore._linear.statespace import StateSpace
+from iqcore._model.loop import build_loop
+from iqcore._model.problem import Problem
+from iqcore._model.uncertainty import centre_of
+
+_WORTH_MEASURING = 1.001
+
+
+def highest_gain(problem: Problem, pumped: Sequence[float], budget: Budget) -> Witness | None:
+    """The experiment with the highest gain found. `pumped` are frequencies worth trying."""
+    frozen = _frozen(problem, budget)
+    witnesses = filter(None, (steady_witness(problem, found) for found in frozen))
+    best = max(witnesses, key=_gain, default=None)
+    for burst in _bursts(problem, frozen, pumped, budget.part(0.5)):
+        if burst.gain > _WORTH_MEASURING * _gain(best):
+            best = measured(problem, burst.witness(), _gain(best), budget) or best
+    for trial in _drawn_trials(problem, frozen, budget):
+        best = measured(problem, trial, _WORTH_MEASURING * _gain(best), budget) or best
+    return best
+
+
+def _gain(witness: Witness | None) -> float:
+    return (witness and witness.gain) or 0.0
+
+
+def _frozen(problem: Problem, budget: Budget) -> list[Frozen]:
+    """The worst for the unsaturated loop and, under a global claim, for the plant alone."""
+    seed, effort = budget.seed, budget.count(300, least=20)
+    found = [worst_gain(Survey.of(build_loop(problem)), seed=seed, effort=effort)]
+    if has_floor(problem) and problem.controller is not None:
+        found.append(open_loop_floor(problem, seed=seed, effort=effort))
+    return sorted(filter(None, found), key=lambda frozen: -frozen.value)
+
+
+def _bursts(
+    problem: Problem, frozen: Sequence[Frozen], pumped: Sequence[float], budget: Budget
+) -> list[Burst]:
+    """Around the worst frozen members; under a regional claim, around the plant's worst too."""
+    movers, backgrounds = movers_of(problem.uncertainty, budget.rng()), list(frozen[:1])
+    limited = problem.saturation is not None and problem.controller is not None
+    if limited and not has_floor(problem) and len(movers) < len(problem.uncertainty):
+        floor = open_loop_floor(problem, seed=budget.seed, effort=budget.count(100, least=20))
+        if floor is not None and backgrounds and floor.members != backgrounds[0].members:
+            backgrounds.append(floor)
+    bursts = []
+    for members in (found.members for found in backgrounds) if limited or movers else ():
+        try:
+            tones = tones_of(problem, members, pumped, budget.count(4, least=2))
+            moving = bool(movers)
+            plans = [(t, n) for t in tones for n in norms_for(problem, members, t, moving=moving)]
+            bursts += worst_bursts(build_stage(problem, members, movers), plans, budget)
+        except np.linalg.LinAlgError:
+            continue  # these members put a pole on a chosen frequency, or are ill-posed
+    return sorted(bursts, key=lambda burst: -burst.gain)[: budget.count(2)]
+
+
+def _drawn_trials(problem: Problem, frozen: Sequence[Frozen], budget: Budget) -> Iterator[Witness]:
+    """Sinusoids of many sizes under drawn members, for sets with more than linear gains in them."""
+    blocks, rng, linear = problem.uncertainty, budget.rng(), unsaturated(problem)
+    if all(map(is_searched, blocks)):
+        return
+    nominal = build_circuit(linear, [StateSpace.static(centre_of(block)) for block in blocks])
+    peaks = [found.omega for found in frozen if 0 < found.omega < np.inf]
+    for _ in range(budget.count(16)):
+        frequency = 1 / time_scale(linear, rng)
+        if peaks and rng.random() < 0.5:
+            frequency = rng.choice(peaks)
+        frequency *= rng.uniform(0.9, 1.1)
+        wave, duration = oscillation(linear, nominal, frequency), 24 * np.pi / frequency
+        size = 10 ** rng.uniform(-1, 1.5) / (largest(wave.q) or 1.0)
+        if (most := problem.objective.disturbance_norm) is not None:
+            size = min(size, (1 - 1e-12) * most / np.sqrt(duration / 2))
+        if budget.expired:
+            return
+        yield Witness(
+            description=f"a sinusoid at {frequency:.4g} rad/s from rest, with a drawn uncertainty",
+            members=drawn_members(blocks, rng, 1 / frequency),
+            disturbance=Sinusoid.from_phasor(frequency, size * wave.d),
+            duration=duration,
+        )

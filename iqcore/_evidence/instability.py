@@ -1,0 +1,160 @@
+"""Admissible members with which a linear limit of the loop is unstable.
+
+Small signals see the unsaturated loop, so its instability disproves every claim. Large states see
+the plant alone, so its instability disproves a global claim.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import final
+
+import attrs
+import numpy as np
+
+from iqcore._analysis.bounds import has_floor, unstable_member
+from iqcore._evidence.budget import Budget
+from iqcore._evidence.circuit import build_circuit
+from iqcore._evidence.growth import Growth, frozen_growth, periodic_growth
+from iqcore._evidence.members import frozen_at, is_searched, time_scale
+from iqcore._evidence.movers import Mover, movers_of
+from iqcore._evidence.pumping import STEPS, strongest_pumping
+from iqcore._evidence.simulation import simulate
+from iqcore._evidence.stage import build_stage, is_delayed, uncontrolled, unsaturated
+from iqcore._evidence.witness import Witness
+from iqcore._linear.arrays import Array, largest
+from iqcore._model.loop import SATURATION, build_loop
+from iqcore._model.operators import Nonlinearity, Operator, VaryingGain
+from iqcore._model.problem import Problem
+
+
+@final
+@attrs.frozen(eq=False)
+class Limit:
+    """A linear loop that the problem's loop comes close to."""
+
+    problem: Problem
+    linear: Problem
+    open_loop: bool
+
+
+@final
+@attrs.frozen(eq=False)
+class Stability:
+    """A disproof if one was found, and the frequencies at which varying gains came closest."""
+
+    witness: Witness | None
+    frequencies: tuple[float, ...] = ()
+
+
+def find_instability(
+    problem: Problem, *, seed: int = 0, effort: float = 1.0, time_limit: float = 30.0
+) -> Witness | None:
+    """An experiment that shows the loop unstable, from frozen members or periodic ones."""
+    return examine_stability(problem, Budget.starting_now(seed, effort, time_limit)).witness
+
+
+def examine_stability(problem: Problem, budget: Budget) -> Stability:
+    limits = [Limit(problem, unsaturated(problem), open_loop=False)]
+    if has_floor(problem) and problem.controller is not None:
+        limits.append(Limit(problem, uncontrolled(problem), open_loop=True))
+    if not build_loop(problem).system.order:
+        return Stability(None)
+    for limit in limits:
+        if witness := _frozen(limit, budget):
+            return Stability(witness)
+    movers, frequencies = movers_of(problem.uncertainty, budget.rng()), []
+    for limit in limits:
+        for members, period, pumped in _periodic_members(limit, movers, budget):
+            frequencies += [np.pi / period] if pumped else []
+            if witness := _periodic(limit, members, period, budget):
+                return Stability(witness)
+    return Stability(None, tuple(frequencies))
+
+
+def _frozen(limit: Limit, budget: Budget) -> Witness | None:
+    effort = budget.count(60, least=12)
+    found = unstable_member(build_loop(limit.linear), seed=budget.seed, effort=effort)
+    if found is None:
+        return None
+    growth = attrs.evolve(frozen_growth(limit.linear, found.members), rate=found.value)
+    pole = f"{found.value:.4g}" + (f" +/- {found.omega:.4g}j" if found.omega else "")
+    cause = "an admissible constant uncertainty gives it" if found.members else "it has"
+    return _runaway(limit, found.members, growth, f"{cause} a pole at {pole}")
+
+
+def _periodic_members(
+    limit: Limit, movers: Sequence[Mover], budget: Budget
+) -> Iterator[tuple[tuple[Operator, ...], float, bool]]:
+    """Linear members with one period, and whether the pumping search made them."""
+    blocks, rng = limit.linear.uncertainty, budget.rng()
+    levels = (1.0,) if len(movers) == len(blocks) else (1.0, 0.0, 0.5)[: budget.count(3)]
+    backgrounds = [members for level in levels if (members := frozen_at(blocks, level))]
+    for background in backgrounds if movers else ():
+        try:
+            stage = build_stage(limit.linear, background, movers)
+            found = strongest_pumping(stage, budget)
+        except np.linalg.LinAlgError:
+            continue
+        if found is not None:
+            members = stage.members_along(found.paths, found.period / STEPS, periodic=True)
+            yield members, found.period, True
+    for index, block in enumerate(blocks):
+        for _ in range(budget.count(20) if backgrounds and not is_searched(block) else 0):
+            scale = time_scale(limit.linear, rng)
+            drawn = block.draw(rng, scale)
+            varying = isinstance(drawn, VaryingGain)
+            if budget.expired or isinstance(drawn, Nonlinearity):
+                break
+            if not varying or drawn.periodic:  # type: ignore[union-attr]
+                members = (*backgrounds[0][:index], drawn, *backgrounds[0][index + 1 :])
+                yield members, drawn.times[-1] if isinstance(drawn, VaryingGain) else scale, False
+
+
+def _periodic(
+    limit: Limit, members: Sequence[Operator], period: float, budget: Budget
+) -> Witness | None:
+    growth = periodic_growth(limit.linear, members, period)
+    if growth is None:
+        return None
+    if any(map(is_delayed, members)):  # the approximants agree; the true delay must as well
+        run = simulate(
+            limit.linear, 40 / growth.rate, members=members, initial_state=growth.direction,
+            tolerance=1e-7, time_limit=max(budget.left, 1e-3),
+        )  # fmt: skip
+        if not run.diverged:
+            return None
+    varies = any(isinstance(member, VaryingGain) for member in members)
+    which = f"that varies with a period of {period:.4g}" if varies else "that is constant"
+    cause = f"an admissible uncertainty {which} makes it grow like exp({growth.rate:.4g} t)"
+    return _runaway(limit, members, growth, cause)
+
+
+def _runaway(limit: Limit, members: Sequence[Operator], growth: Growth, cause: str) -> Witness:
+    """Start along the growing mode: far inside the actuator limits, or far beyond their reach."""
+    problem, limits = limit.problem, limit.problem.saturation
+    state, e_foldings = growth.direction / (largest(growth.direction) or 1.0), 40
+    subject = "the loop is unstable"
+    if limits is not None and limit.open_loop:
+        push = largest(np.abs(problem.plant.Bu) @ (limits.upper - limits.lower))
+        state = with_idle_controller(problem, state) * max(1e6 * push / growth.rate, 1.0)
+        subject = "the plant is unstable, and no bounded input brings it back from every state"
+    elif limits is not None and problem.controller is not None:
+        circuit = build_circuit(problem, members)
+        port = circuit.loop.port(SATURATION)
+        command = largest(np.abs(circuit.system.C[port.q]).sum(axis=1)) if port else 0.0
+        room = np.minimum(limits.upper, -limits.lower).min()
+        state, e_foldings = state * 1e-6 * room / (command or 1.0), 20
+        subject = "the unsaturated loop is unstable"
+    return Witness(
+        description=f"{subject}: {cause}",
+        members=tuple(members),
+        initial_state=state,
+        duration=e_foldings / growth.rate,
+    )
+
+
+def with_idle_controller(problem: Problem, state: Array) -> Array:
+    """A state of the uncontrolled loop as one of the whole loop, with xc at zero."""
+    order = 0 if problem.controller is None else problem.controller.order
+    return np.insert(state, problem.plant.size("x"), np.zeros(order))

@@ -1,0 +1,158 @@
+"""Search for the periodic gain that pumps a linear loop hardest: parametric resonance.
+
+The growth over a period is the spectral radius of the monodromy matrix. Its eigenvectors give
+the gradient for every step at once, and the movers answer with their worst path.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import final
+
+import attrs
+import numpy as np
+from scipy import linalg
+
+from iqcore._evidence.budget import Budget
+from iqcore._evidence.movers import best_of_all, blend_all
+from iqcore._evidence.stage import Stage
+from iqcore._linear.arrays import Array
+from iqcore._linear.balance import frequency_range
+from iqcore._linear.statespace import StateSpace
+
+STEPS = 32
+_CLEAR_GROWTH = 0.05
+
+
+@final
+@attrs.frozen(eq=False)
+class Pumping:
+    """Periodic paths, the exponential rate at which the loop then grows, and its gradients."""
+
+    period: float
+    paths: tuple[Array, ...]
+    rate: float
+    gradients: Sequence[Array]
+
+
+def transitions(G: StateSpace, gains: Array, lengths: Array) -> Array:
+    """The transition matrix over each step, while G is closed by that step's gain."""
+    closed = np.linalg.solve(np.eye(G.shape[1]) - gains @ G.D, gains)
+    return linalg.expm((G.A + G.B @ closed @ G.C) * lengths[:, None, None])
+
+
+def product(matrices: Array) -> Array:
+    """The product of a stack, with the first matrix acting first."""
+    total = np.eye(matrices.shape[1])
+    for matrix in matrices:
+        total = matrix @ total
+    return total
+
+
+def strongest_pumping(stage: Stage, budget: Budget) -> Pumping | None:
+    """The fastest growth that was found for the unsaturated stage. It may be a decay."""
+    found: list[Pumping] = []
+    for period, gradients in _starts(stage, budget):
+        if budget.expired:
+            break
+        if pumping := _answer(stage, period, gradients):
+            found.append(_climb(stage, pumping, 2))
+            if found[-1].rate * period > _CLEAR_GROWTH:
+                return found[-1]
+    leaders = sorted(found, key=lambda pumping: -pumping.rate)[: budget.count(2)]
+    return max((_tune(stage, p, budget) for p in leaders), key=lambda p: p.rate, default=None)
+
+
+def _moving_part(stage: Stage) -> StateSpace:
+    rows, columns = stage.moving
+    return stage.system[:columns, :rows]
+
+
+def _starts(stage: Stage, budget: Budget) -> Iterator[tuple[float, Sequence[Array]]]:
+    """Twice the frequency of the weakest modes, sums of their frequencies, and a coarse sweep."""
+    G, rng = _moving_part(stage), budget.rng()
+    poles, right = np.linalg.eig(stage.averaged().A)
+    pushed, seen = np.linalg.pinv(right) @ G.B, (G.C @ right).T
+    spread = max(np.abs(mover.gains - mover.gains[0]).max() for mover in stage.movers)
+    danger = poles.real + spread / 4 * np.linalg.norm(pushed, axis=1) * np.linalg.norm(seen, axis=1)
+    modes = [i for i in np.argsort(-danger) if poles[i].imag > 0][: budget.count(3)]
+    turn = np.exp(2j * np.pi * (np.arange(STEPS) + 0.5) / STEPS)[:, None]
+    for i, k in itertools.combinations_with_replacement(modes, 2):
+        period = 2 * np.pi / (poles[i].imag + poles[k].imag)
+        yield period, stage.gradients(turn * pushed[i].conj(), np.tile(seen[k], (STEPS, 1)))
+    low, high = frequency_range(poles)
+    for frequency in np.geomspace(low / 2, 4 * high, budget.count(8, least=3)):
+        push, look = ([1, 1j] @ rng.standard_normal((2, size)) for size in stage.moving)
+        yield 2 * np.pi / frequency, stage.gradients(turn * push, np.tile(look, (STEPS, 1)))
+
+
+def _answer(stage: Stage, period: float, gradients: Sequence[Array]) -> Pumping | None:
+    paths = best_of_all(stage.movers, gradients, period / STEPS, periodic=True)
+    return _measure(stage, period, paths)
+
+
+def _measure(stage: Stage, period: float, paths: tuple[Array, ...]) -> Pumping | None:
+    """None if the numbers overflow, vanish, or meet an ill-posed loop."""
+    G, gains = _moving_part(stage), stage.along(paths, STEPS)
+    try:
+        with np.errstate(all="ignore"):
+            distinct, which = np.unique(gains, axis=0, return_inverse=True)
+            steps = transitions(G, distinct, np.full(len(distinct), period / STEPS))[which.ravel()]
+            multipliers, left, right = linalg.eig(product(steps), left=True)
+            top = np.abs(multipliers).argmax()
+            costate, q = _orbits(G, gains, steps, left[:, top].conj(), right[:, top])
+            rate = float(np.log(np.abs(multipliers[top])) / period)
+    except ValueError:  # includes LinAlgError
+        return None
+    if not (np.isfinite(rate) and np.isfinite(costate).all() and np.isfinite(q).all()):
+        return None
+    return Pumping(period, paths, rate, stage.gradients(costate, q))
+
+
+def _orbits(
+    G: StateSpace, gains: Array, steps: Array, left: Array, right: Array
+) -> tuple[Array, Array]:
+    """In the middle of each step: the derivative of the growth with respect to p, and q."""
+    states, costates = [right], [left]
+    for forward, backward in zip(steps, steps[::-1], strict=True):
+        states.append(forward @ states[-1])
+        costates.append(costates[-1] @ backward)
+    x, costate = np.array(states), np.array(costates[::-1]) / (costates[-1] @ right)
+    inverse = np.linalg.inv(np.eye(G.shape[1]) - gains @ G.D)
+    free = (x[:-1] + x[1:]) / 2 @ G.C.T
+    q = free + np.einsum("kij,kj->ki", G.D @ inverse @ gains, free)
+    return np.einsum("ki,kij->kj", (costate[:-1] + costate[1:]) / 2 @ G.B, inverse), q
+
+
+def _climb(stage: Stage, best: Pumping, rounds: int) -> Pumping:
+    """Move the paths along the gradient, at a fixed period."""
+    for _ in range(rounds):
+        goal = best_of_all(stage.movers, best.gradients, best.period / STEPS, periodic=True)
+        for share in (1.0, 0.3):
+            paths = blend_all(stage.movers, best.paths, goal, best.gradients, share)
+            if all(map(np.allclose, paths, best.paths)):
+                return best
+            trial = _measure(stage, best.period, paths)
+            if trial and trial.rate > best.rate:
+                best = trial
+                break
+        else:
+            break
+    return best
+
+
+def _tune(stage: Stage, best: Pumping, budget: Budget) -> Pumping:
+    """A pattern search on the period, with the paths fitted to each trial."""
+    best, stretch = _climb(stage, best, 4), 1.15
+    for _ in range(budget.count(12, least=4)):
+        if budget.expired or stretch < 1.002 or best.rate * best.period > _CLEAR_GROWTH:
+            break
+        trials = [_answer(stage, best.period * s, best.gradients) for s in (stretch, 1 / stretch)]
+        leader = max(filter(None, trials), key=lambda trial: trial.rate, default=best)
+        leader = _climb(stage, leader, 2)
+        if leader.rate > best.rate + 1e-6 * abs(best.rate):
+            best = leader
+        else:
+            stretch = stretch**0.5
+    return best

@@ -1,0 +1,133 @@
+"""Attack a loop, or a claim about it, with the worst admissible uncertainty and disturbance."""
+
+from __future__ import annotations
+
+import attrs
+
+from iqcore._analysis.bounds import nominal_gain
+from iqcore._analysis.disproof import against_any_controller, against_nominal_loop
+from iqcore._analysis.survey import Survey
+from iqcore._errors import IqcoreError
+from iqcore._evidence.budget import Budget
+from iqcore._evidence.escape import escape_by_disturbance, escape_from_region
+from iqcore._evidence.gains import highest_gain
+from iqcore._evidence.instability import examine_stability
+from iqcore._evidence.simulation import closed_loop
+from iqcore._evidence.stage import unsaturated
+from iqcore._evidence.witness import Witness
+from iqcore._model.loop import build_loop
+from iqcore._model.problem import Problem, asks_gain
+from iqcore._model.result import Result
+
+_ROUNDING = 1e-9
+
+
+class FalseCertificateError(IqcoreError):
+    """An admissible experiment, kept in `witness`, contradicts a certified claim.
+
+    The result was changed after it was certified, or a plugin states a constraint that its block
+    does not obey, or iqcore has a fault. Do not rely on the result.
+    """
+
+    def __init__(self, message: str, witness: Witness | None = None) -> None:
+        super().__init__(message)
+        self.witness = witness
+
+
+def falsify(
+    problem: Problem | Result, *, seed: int = 0, effort: float = 1.0, time_limit: float = 30.0
+) -> Result:
+    """Search for the admissible uncertainty and disturbance that hurt the loop most.
+
+    Parameters
+    ----------
+    problem
+        A problem, or a result, whose controller and claim are then attacked.
+    seed
+        The same seed and effort give the same answer, unless the time limit ends the search.
+    effort
+        Scales the number of starts, of iterations, and the length of the signals.
+    time_limit
+        Seconds, after which the worst case so far is returned.
+
+    Returns
+    -------
+    Result
+        With status ``impossible`` if the loop is shown unstable or above `max_gamma`. Otherwise a
+        result keeps its status and certificate, and a problem is ``not_certified``; `lower_bound`
+        is the highest gain found. ``simulate(result)`` replays the `witness`.
+
+    Raises
+    ------
+    FalseCertificateError
+        If the result is certified and the search contradicts it.
+
+    Examples
+    --------
+    >>> from iqcore import MatrixPlant, Problem, simulate
+    >>> worst = falsify(Problem(MatrixPlant(-2, Bd=1, Ce=1)))
+    >>> round(worst.lower_bound, 6), round(simulate(worst).gain, 6)
+    (0.5, 0.5)
+    """
+    budget, loop = Budget.starting_now(seed, effort, time_limit), closed_loop(problem)
+    if isinstance(problem, Result):
+        given = problem
+    else:
+        given = Result(status="not_certified", message="", problem=loop, controller=loop.controller)
+    certified, survey = given.status == "certified", Survey.of(build_loop(loop))
+    stability = examine_stability(loop, budget.part(0.4))
+    disproof = stability.witness or escape_by_disturbance(loop, budget.part(0.5))
+    if certified and not disproof and given.region_scale is not None:
+        disproof = escape_from_region(loop, given.region_scale, budget.part(0.5))
+    if disproof:
+        return _disproved(given, _sentence(disproof.description), disproof)
+    if not certified and (reason := _on_the_edge(loop, survey)):
+        return _disproved(given, reason, None)
+    worst = highest_gain(loop, stability.frequencies, budget) if asks_gain(loop) else None
+    if not isinstance(problem, Result):
+        stable = asks_gain(loop) and (survey.response.poles.real < 0).all()
+        small_signal = nominal_gain(survey) if stable else None
+        given = attrs.evolve(given, message=_findings(worst), small_signal_gain=small_signal)
+    if budget.was_cut_short:
+        note = "The time limit ended the worst-case search, so a worse case may exist."
+        given = attrs.evolve(given, message=f"{given.message} {note}")
+    return given if worst is None else _with_bound(given, worst)
+
+
+def _sentence(text: str) -> str:
+    return f"{text[0].upper()}{text[1:]}."
+
+
+def _on_the_edge(problem: Problem, survey: Survey) -> str | None:
+    """Poles on the axis disprove the claim too, though no experiment grows exponentially."""
+    return against_nominal_loop(unsaturated(problem), survey) or against_any_controller(problem)
+
+
+def _findings(worst: Witness | None) -> str:
+    said = "The search found no instability, which proves nothing; analyze looks for a proof."
+    if worst is None:
+        return said
+    return f"The gain is at least {worst.gain:.6g}, from {worst.description}. {said}"
+
+
+def _disproved(given: Result, reason: str, witness: Witness | None) -> Result:
+    if given.status == "certified":
+        raise FalseCertificateError(f"FALSE CERTIFICATE. {reason}", witness)
+    return attrs.evolve(given, status="impossible", message=reason, witness=witness)
+
+
+def _with_bound(given: Result, worst: Witness) -> Result:
+    gain, limit = worst.gain or 0.0, given.problem.objective.max_gamma
+    earlier = given.witness.gain if isinstance(given.witness, Witness) else None
+    if given.status == "certified" and given.gamma is not None:
+        if gain > given.gamma * (1 + _ROUNDING):
+            reason = f"A gain of {gain:.9g} is above the certified {given.gamma:.9g}"
+            return _disproved(given, f"{reason}; it comes from {worst.description}.", worst)
+        gain = min(gain, given.gamma)
+    if earlier is not None and earlier > gain:
+        return given
+    result = attrs.evolve(given, lower_bound=max(gain, given.lower_bound or 0.0), witness=worst)
+    if limit is not None and gain > limit * (1 + _ROUNDING):
+        reason = f"A gain of {gain:.6g} is above max_gamma; it comes from {worst.description}."
+        return _disproved(result, reason, worst)
+    return result

@@ -1,0 +1,121 @@
+"""The witness of a frozen member's peak gain: a few periods of its steady oscillation.
+
+From rest, a lightly damped loop needs thousands of periods to come close to that gain. Started on
+the oscillation that it tends to, it shows the gain at once.
+"""
+
+from __future__ import annotations
+
+from typing import final
+
+import attrs
+import numpy as np
+
+from iqcore._analysis.bounds import Frozen
+from iqcore._evidence.circuit import Circuit, build_circuit
+from iqcore._evidence.instability import with_idle_controller
+from iqcore._evidence.signals import Sinusoid
+from iqcore._evidence.stage import uncontrolled, unsaturated
+from iqcore._evidence.witness import Witness
+from iqcore._linear.arrays import Array, largest
+from iqcore._linear.balance import frequency_range
+from iqcore._model.operators import PureDelay
+from iqcore._model.problem import Problem
+
+_PERIODS = 3
+_DWARFING = 1e8
+
+
+@final
+@attrs.frozen(eq=False)
+class Oscillation:
+    """Phasors for the unit d that is amplified most: of the state, q, u and e."""
+
+    frequency: float
+    d: Array
+    state: Array
+    q: Array
+    u: Array
+    e: Array
+
+    @property
+    def gain(self) -> float:
+        return float(np.linalg.norm(self.e))
+
+
+def oscillation(problem: Problem, circuit: Circuit, frequency: float) -> Oscillation:
+    """For a circuit whose only elements are delays."""
+    G, loop = circuit.system, circuit.loop
+    s = 1j * frequency if frequency else 0.0  # at zero, real arithmetic gives a real direction
+    to_state = np.linalg.solve(s * np.eye(G.order) - G.A, G.B)
+    response = G.C @ to_state + G.D
+    lags = np.zeros(G.shape[::-1], type(s))
+    for element in circuit.delays:
+        if isinstance(element.law, PureDelay):
+            size = element.port.block.shape[0]
+            lags[element.port.p, element.port.q] = np.exp(-s * element.law.delay) * np.eye(size)
+    eye = np.eye(G.shape[1])
+    inputs = np.linalg.solve(eye - lags @ response, eye[:, loop.d])
+    d = np.linalg.svd(response[loop.e] @ inputs)[2][0].conj()
+    out, count = response @ inputs @ d, problem.plant.size("q")
+    state = to_state @ inputs @ d
+    return Oscillation(frequency, d, state, out[:count], out[count : loop.e.start], out[loop.e])
+
+
+def steady_witness(problem: Problem, found: Frozen) -> Witness | None:
+    """None if the frozen loop has a pole exactly at the frequency."""
+    linear = (uncontrolled if found.open_loop else unsaturated)(problem)
+    delays = [m.delay for m in found.members if isinstance(m, PureDelay) and m.delay]
+    try:
+        circuit = build_circuit(linear, found.members)
+        low, high = frequency_range(circuit.system.poles())
+        frequencies = [found.omega]
+        if found.omega > 1e6 * high:  # stands for infinity, where a delay has every phase
+            frequencies = [1e6 * high + k / 10 / delay for delay in delays for k in range(63)]
+        waves = [oscillation(linear, circuit, w) for w in frequencies or [1e6 * high]]
+    except np.linalg.LinAlgError:
+        return None
+    wave = max(waves, key=lambda wave: wave.gain)
+    duration = min([_PERIODS / low, *(500 * delay for delay in delays)])
+    duration = _PERIODS * 2 * np.pi / wave.frequency if wave.frequency else duration
+    state, which = wave.state.real, "a sinusoid" if wave.frequency else "a constant disturbance"
+    if wave.frequency:
+        which += f" at {wave.frequency:.6g} rad/s"
+    if found.open_loop:
+        size, state = _dwarfing(problem, wave, duration), with_idle_controller(problem, state)
+        which += " that dwarfs the actuators"
+    else:
+        size = _unsaturating(problem, wave, duration)
+    frozen = ", with a constant uncertainty" if found.members else ""
+    return Witness(
+        description=f"the steady response to {which}{frozen}",
+        members=found.members,
+        disturbance=Sinusoid.from_phasor(wave.frequency, size * wave.d),
+        duration=duration,
+        gain=wave.gain,
+        initial_state=size * state,
+        history=Sinusoid.from_phasor(wave.frequency, size * wave.q) if delays else None,
+    )
+
+
+def _unsaturating(problem: Problem, wave: Oscillation, duration: float) -> float:
+    """An amplitude within the disturbance norm, at which the commands use half of their range."""
+    sizes, limits = [], problem.saturation
+    if problem.objective.disturbance_norm is not None:
+        sizes.append(problem.objective.disturbance_norm / np.sqrt(2 * duration))
+    if limits is not None and wave.u.any():
+        sizes.append(0.5 / largest(wave.u / np.minimum(limits.upper, -limits.lower)))
+    return min([*sizes, 1e9]) if sizes else 1.0
+
+
+def _dwarfing(problem: Problem, wave: Oscillation, duration: float) -> float:
+    """An amplitude at which the actuators hardly change x, q or e."""
+    plant, limits = problem.plant, problem.saturation
+    span = np.zeros(plant.size("u")) if limits is None else limits.upper - limits.lower
+    pairs = (
+        (duration * plant.Bu, wave.state[: plant.size("x")]),
+        (plant.Dqu, wave.q),
+        (plant.Deu, wave.e),
+    )
+    shares = [largest(np.abs(M) @ span) / largest(signal) for M, signal in pairs if signal.any()]
+    return float(np.clip(_DWARFING * max(shares, default=0.0), 1.0, 1e60))

@@ -1,0 +1,124 @@
+"""A quick discrete model of a stage, with its adjoint. It only proposes; `simulate` decides.
+
+It is the implicit midpoint rule, which stays stable on stiff loops and keeps the damping of
+lightly damped ones. Its step is warped so that it is exact at one frequency.
+"""
+
+from __future__ import annotations
+
+from typing import final
+
+import attrs
+import numpy as np
+
+from iqcore._evidence.stage import Stage
+from iqcore._linear.arrays import Array, adjoint
+from iqcore._linear.statespace import StateSpace
+from iqcore._model.saturation import Saturation
+
+
+@final
+@attrs.frozen(eq=False)
+class Trace:
+    """A run: for each step the movers' gain, (q, u), w and e."""
+
+    gains: Array
+    q: Array
+    w: Array
+    e: Array
+
+
+@final
+@attrs.frozen(eq=False)
+class Surrogate:
+    """`system` steps the state by `step`; its inputs and outputs are those in mid-step."""
+
+    stage: Stage
+    system: StateSpace
+    step: float
+
+    @classmethod
+    def tuned(cls, stage: Stage, frequency: float, steps_per_period: int) -> Surrogate:
+        G, angle = stage.system, 2 * np.pi / steps_per_period
+        half = np.tan(angle / 2) / frequency
+        middle = np.linalg.inv(np.eye(G.order) - half * G.A)
+        B = half * middle @ G.B
+        system = StateSpace(2 * middle - np.eye(G.order), 2 * B, G.C @ middle, G.D + G.C @ B)
+        return cls(stage, system, angle / frequency)
+
+    @property
+    def _split(self) -> tuple[int, int]:
+        """The numbers of entries of (p, w) and of (q, u)."""
+        rows, columns = self.stage.moving
+        return rows + self.stage.actuators, columns + self.stage.actuators
+
+    def _slopes(self, gains: Array, saturated: Array | float) -> Array:
+        """The derivative of (p, w) with respect to (q, u), in each step."""
+        (rows, columns), count = self.stage.moving, self.stage.actuators
+        slopes = np.zeros((len(gains), *self._split))
+        slopes[:, :rows, :columns] = gains
+        slopes[:, rows + np.arange(count), columns + np.arange(count)] = saturated
+        return slopes
+
+    def run(self, d: Array, gains: Array) -> Trace:
+        """From rest. Entries may overflow if the loop runs away."""
+        G, (ins, outs), (rows, columns) = self.system, self._split, self.stage.moving
+        D, slopes, limits = G.D[:outs, :ins], self._slopes(gains, 0.0), self.stage.limits
+        inverse = np.linalg.inv(np.eye(ins) - slopes @ D)
+        from_free, from_w = inverse @ slopes, inverse[:, :, rows:]
+        command = (np.eye(outs) + D @ from_free)[:, columns:]
+        coupling = (D @ from_w)[:, columns:]
+        A, B, C = G.A, G.B[:, :ins], G.C[:outs]
+        push, offset = d @ G.B[:, ins:].T, d @ G.D[:outs, ins:].T
+        states, fed = np.empty((len(d), G.order)), np.empty((len(d), ins))
+        x, side = np.zeros(G.order), np.zeros(self.stage.actuators)
+        for k in range(len(d)):
+            states[k] = x
+            free = C @ x + offset[k]
+            r = from_free[k] @ free
+            if limits is not None:
+                r += from_w[k] @ _excess(command[k] @ free, coupling[k], limits, side)
+            fed[k] = r
+            x = A @ x + B @ r + push[k]
+        out = states @ G.C.T + np.hstack([fed, d]) @ G.D.T
+        return Trace(gains, out[:, :outs], fed[:, rows:], out[:, outs:])
+
+    def gradient(self, trace: Trace) -> tuple[Array, list[Array]]:
+        """The derivatives of the energy of e with respect to d and to the movers' gains."""
+        G, (ins, outs) = self.system, self._split
+        slopes = self._slopes(trace.gains, 1.0 * (trace.w != 0))
+        inverse = adjoint(np.linalg.inv(np.eye(ins) - slopes @ G.D[:outs, :ins]))
+        to_q = adjoint(slopes) @ inverse
+        by_state, by_input = trace.e @ G.C[outs:], trace.e @ G.D[outs:]
+        direct = np.einsum("kij,kj->ki", to_q, by_input[:, :ins])
+        A, B, C = G.A, G.B[:, :ins], G.C[:outs]
+        costates, pulls = np.empty((len(slopes), G.order)), np.empty((len(slopes), outs))
+        costate = np.zeros(G.order)
+        for k in range(len(slopes) - 1, -1, -1):
+            costates[k] = costate
+            pulls[k] = pull = to_q[k] @ (costate @ B) + direct[k]
+            costate = costate @ A + pull @ C + by_state[k]
+        total = costates @ G.B + by_input + pulls @ G.D[:outs]
+        return total[:, ins:], self.stage.gradients(total[:, :ins], trace.q)
+
+
+def _excess(free: Array, D: Array, limits: Saturation, side: Array) -> Array:
+    """w = dz(free + D w), by a few steps from the last pattern `side`, which is updated.
+
+    A long step can make this loop ill-posed, and then any answer will do.
+    """
+    w = free - np.minimum(np.maximum(free, limits.lower), limits.upper)
+    if len(free) == 1:
+        return w / max(1 - D[0, 0], 1e-3)
+    if not w.any():
+        return w
+    for _ in range(2 * len(free) + 2):
+        on = np.abs(side)
+        edge = np.where(side > 0, limits.upper, limits.lower)
+        w = np.linalg.solve(np.eye(len(free)) - on[:, None] * D, on * (free - edge))
+        u = free + D @ w
+        new = 1.0 * (u > limits.upper) - (u < limits.lower)
+        if (new == side).all():
+            break
+        side[:] = np.where(new * side < 0, 0, new)
+    return w
