@@ -1,0 +1,43 @@
+"""The uncertainty: a rotor's two lateral axes, coupled by a spin rate that is not known."""
+
+from typing import ClassVar
+
+import attrs
+import numpy as np
+
+from iqcore import StateSpace, Uncertainty
+from iqcore.authoring import NONNEGATIVE, Array, Operator, Properties, draw_gain
+
+QUARTER_TURN = np.array([[0.0, -1.0], [1.0, 0.0]])
+
+
+@attrs.frozen
+class Spin(Uncertainty):
+    """p = ω(t) J q, where J turns the plane by a right angle and |ω(t)| ≤ `bound`."""
+
+    kind: ClassVar[str] = "spin"
+    bound: float = attrs.field(validator=NONNEGATIVE)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return 2, 2
+
+    @property
+    def properties(self) -> Properties:
+        return Properties(
+            linear=True, memoryless=True, odd=True, norm_bound=self.bound, centre=np.zeros((2, 2))
+        )
+
+    def draw(self, rng: np.random.Generator, time_scale: float) -> Operator:
+        """Four values in five are at a bound, where faults show."""
+        return draw_gain(rng, time_scale, lambda: self.frozen(rng.uniform(-2, 3, 1)).D)
+
+    @property
+    def freedom(self) -> int:
+        return 1
+
+    def frozen(self, levels: Array) -> StateSpace:
+        return StateSpace.static(self.bound * np.clip(2 * levels[0] - 1, -1, 1) * QUARTER_TURN)
+
+    def scaled(self, factor: float) -> "Spin":
+        return Spin(factor * self.bound)
