@@ -143,6 +143,15 @@ def test_check_tells_a_sound_plugin_from_a_broken_one(run, tmp_path):
     assert "FAILED own.py: own" in text
 
 
+def test_margin_brackets_the_small_gain_limit(run, tmp_path):
+    block = '[uncertainty]\nkind = "time_varying_scalar"\nsize = 1\nbound = 1\n'
+    (tmp_path / "open.toml").write_text(LAG + "Bp = 1\nCq = 1\n" + block)
+    status, printed, _ = run("margin open.toml --json --out result.json")
+    assert status == 0
+    assert 1.95 < printed["certified"] < 2 <= printed["unstable"] < 2.05
+    assert run("verify result.json")[0] == 0
+
+
 def test_export_says_what_the_certificate_does_not_cover(run):
     run("analyze loop.toml --out result.json")
     status, text, _ = run("export result.json k.npz --sample-time 0.1")

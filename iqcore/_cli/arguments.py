@@ -53,6 +53,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_synthesize(verb("synthesize", jobs.synthesize, "design a controller, and certify it"))
     _add_antiwindup(verb("antiwindup", jobs.antiwindup, "add anti-windup to a given controller"))
     _add_falsify(verb("falsify", jobs.falsify, "search for the worst uncertainty and disturbance"))
+    _add_margin(verb("margin", jobs.margin, "find how far the uncertainty may grow"))
     _add_verify(verb("verify", tools.verify, "check a saved result again, without a solver"))
     _add_export(verb("export", tools.export, "write a result's controller to .mat or .npz"))
     _add_sweep(verb("sweep", batch.sweep, "run one job on many problem files, in parallel"))
@@ -125,6 +126,17 @@ def _add_antiwindup(command: argparse.ArgumentParser) -> None:
 def _add_falsify(command: argparse.ArgumentParser) -> None:
     _add_job(command)
     command.add_argument("--seed", type=int, default=0, help="of the random search (default 0)")
+
+
+def _add_margin(command: argparse.ArgumentParser) -> None:
+    _add_solving(command)
+    command.add_argument(
+        "--block",
+        type=int,
+        action="append",
+        metavar="INDEX",
+        help="scale only this block, counting from 0 (repeatable)",
+    )
 
 
 def _add_verify(command: argparse.ArgumentParser) -> None:

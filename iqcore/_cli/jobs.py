@@ -84,17 +84,37 @@ def falsify(options: Namespace) -> Outcome:
     )
 
 
+def margin(options: Namespace) -> Outcome:
+    from iqcore._margins import margin
+
+    with _job(options) as job:
+        found = margin(
+            job.problem,
+            job.multipliers,
+            blocks=options.block,
+            settings=job.settings,
+            registry=job.registry,
+        )
+    data = {key: getattr(found, key) for key in ("certified", "unstable", "instability", "message")}
+    outcome = Outcome(int(found.certified is None), found.message, lambda: data)
+    return _keep(found.result, outcome, options, job)
+
+
 def _solve(
     options: Namespace, work: Callable[[_Job], Result], done: tuple[str, ...] = ("certified",)
 ) -> Outcome:
     with _job(options) as job:
-        _require_outputs(options)
         result = work(job)
     outcome = Outcome(
         0 if result.status in done else 1,
         "" if options.json else str(result),
         lambda: write_result(result, job.registry),
     )
+    return _keep(result, outcome, options, job)
+
+
+def _keep(result: Result, outcome: Outcome, options: Namespace, job: _Job) -> Outcome:
+    """Write the files that were asked for."""
     try:
         if options.out:
             write_atomically(options.out, result_text(result, job.registry))
@@ -112,6 +132,7 @@ def _job(options: Namespace) -> Iterator[_Job]:
     registry = registry_for(options)
     found = load_problem_or_result(options.file, registry)
     problem, claim = (found.closed_loop, found) if isinstance(found, Result) else (found, None)
+    _require_outputs(options)
     given = vars(options)
     limits = ("time_limit", "memory_limit", "route", "solver")
     with status_line(enabled=not options.quiet) as show:

@@ -1,0 +1,50 @@
+# Each target makes its own environment. All it needs is Python 3.11 or later: PYTHON=... picks one.
+PYTHON ?= python3
+DEMO := .venv-demo
+DEV := .venv-dev
+
+# The matrices are small, and the tests run in parallel: more BLAS threads only slow them.
+export OPENBLAS_NUM_THREADS ?= 1
+export OMP_NUM_THREADS ?= 1
+
+.PHONY: demo test lint packages oldest clean
+
+# Design and certify the paper's two plants, and check each saved result again.
+demo: $(DEMO)/installed
+	rm -rf build/demo && mkdir -p build/demo
+	@set -e; for name in second_order cart; do \
+	    $(DEMO)/bin/iqcore init build/demo/$$name.toml --example $$name > /dev/null; \
+	    echo; echo "$$ iqcore synthesize build/demo/$$name.toml --out build/demo/$$name.json"; \
+	    $(DEMO)/bin/iqcore synthesize build/demo/$$name.toml --out build/demo/$$name.json; \
+	    echo; echo "$$ iqcore verify build/demo/$$name.json"; \
+	    $(DEMO)/bin/iqcore verify build/demo/$$name.json; \
+	done
+
+test: $(DEV)/installed
+	PATH="$(CURDIR)/$(DEV)/bin:$$PATH" python -m pytest -q -n auto --maxprocesses 8 --dist loadfile
+
+lint: $(DEV)/installed
+	$(DEV)/bin/ruff check .
+	$(DEV)/bin/ruff format --check .
+	$(DEV)/bin/mypy
+	$(DEV)/bin/lint-imports
+
+# Build the wheel and the sdist, and use them and a git URL outside the checkout.
+packages: $(DEV)/installed
+	rm -rf dist
+	$(DEV)/bin/python -m build --outdir dist .
+	bash .ci/packages "$(PYTHON)"
+
+# Run the tests on the lowest version of each dependency. Those versions need Python 3.11 or 3.12.
+oldest:
+	bash .ci/oldest "$(PYTHON)"
+
+clean:
+	rm -rf $(DEMO) $(DEV) build dist
+
+$(DEV)/installed: EXTRAS := [dev]
+$(DEMO)/installed $(DEV)/installed: pyproject.toml
+	@"$(PYTHON)" -c 'import sys; sys.version_info >= (3, 11) or sys.exit("iqcore needs Python 3.11 or later: run make PYTHON=python3.11")'
+	"$(PYTHON)" -m venv --clear $(@D)
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --editable ".$(EXTRAS)"
+	touch $@
