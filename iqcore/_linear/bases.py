@@ -21,6 +21,17 @@ def low_pass_bank(rates: Iterable[float]) -> StateSpace:
     return StateSpace(np.diag(-a), a[:, None], np.eye(len(a)), np.zeros((len(a), 1)))
 
 
+def low_pass_chain(rates: Iterable[float]) -> StateSpace:
+    """The outputs along a cascade of the filters a/(s + a), with the fastest first.
+
+    Each has a positive impulse response with integral one. Their averages include those of
+    `low_pass_bank`, with no more states; and a repeated rate gives a response near a delay's.
+    """
+    bank = low_pass_bank(sorted(rates, reverse=True))
+    A = bank.A + bank.B * np.eye(bank.order, k=-1)
+    return StateSpace(A, bank.B * np.eye(bank.order, 1), bank.C, bank.D)
+
+
 def filter_basis(poles: Iterable[complex]) -> StateSpace:
     """A column [1, b₁(s), b₂(s), ...] that spans the proper functions with these poles.
 

@@ -95,6 +95,9 @@ class ConstantScalings(Multiplier):
         varies = None if block.properties.time_invariant else "the block varies with time"
         return real_scalar_refusal(block) or varies
 
+    def supersedes(self, block: Uncertainty) -> tuple[str, ...]:
+        return ("lti_dynamic", "time_varying")
+
     def _basis(self, block: Uncertainty, context: Context) -> StateSpace:
         size = block.shape[0]
         poles = basis_poles(self.poles, context, _LARGEST_SCALING // size - 1)

@@ -107,6 +107,9 @@ class DelayDiscs(Multiplier):
     def refusal(self, block: Uncertainty) -> str | None:
         return "the block is not a constant delay" if block.properties.max_delay is None else None
 
+    def supersedes(self, block: Uncertainty) -> tuple[str, ...]:
+        return ("lti_dynamic", "time_varying")
+
     def _basis(self, block: Uncertainty, context: Context) -> StateSpace:
         size = block.shape[0]
         poles = basis_poles(self.poles, context, _LARGEST_SCALING // size - 1)

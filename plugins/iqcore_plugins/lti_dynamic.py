@@ -116,6 +116,9 @@ class DynamicScalings(Multiplier):
             return "the block varies with time"
         return "the block has no norm bound" if known.norm_bound is None else None
 
+    def supersedes(self, block: Uncertainty) -> tuple[str, ...]:
+        return () if block.properties.memoryless else ("time_varying",)
+
     def _basis(self, block: Uncertainty, context: Context) -> StateSpace:
         width = 1 if block.properties.structure == "full" else block.shape[0]
         budget = min(_LARGEST_SCALING // width - 1, _MOST_STATES // sum(block.shape))

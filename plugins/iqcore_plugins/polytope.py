@@ -117,6 +117,9 @@ class ConvexHull(Multiplier):
             return "the block is not a linear memoryless gain"
         return "the block has no vertices" if known.vertices is None else None
 
+    def supersedes(self, block: Uncertainty) -> tuple[str, ...]:
+        return ("time_varying",)
+
     def factorize(self, block: Uncertainty, context: Context) -> Factorization:
         rows, columns = block.shape
         Q, S, R = symmetric("Q", columns), free("S", columns, rows), positive_definite("R", rows)

@@ -130,6 +130,9 @@ class Swapping(Multiplier):
             return "the block is constant, so there is nothing to swap"
         return "the block has no rate bound" if block.properties.rate is None else None
 
+    def supersedes(self, block: Uncertainty) -> tuple[str, ...]:
+        return ("time_varying",)
+
     def _basis(self, block: Uncertainty, context: Context) -> StateSpace:
         size, speeds = block.shape[0], [abs(pole) for pole in context.poles[:3]]
         faster = Context([3 * a * (-1 + 1j) for a in speeds[:1]] + [-2 * a for a in speeds[:0:-1]])

@@ -15,7 +15,7 @@ from iqcore.authoring import (
     Context,
     Factorization,
     block_matrix,
-    low_pass_bank,
+    low_pass_chain,
     nonnegative,
     nonnegative_entries,
     repeat,
@@ -32,8 +32,8 @@ _MOST_WEIGHTS = 120
 class RepeatedSlope(Multiplier):
     """∫₀ᵀ (yᵀΛx - Σ yᵀWₖ Hₖx - Σ xᵀVₖ Hₖy) dt ≥ 0, with x = b q - p and y = p - a q.
 
-    H₀ = 1, and the other Hₖ are k/(s + k). The entries of Wₖ and Vₖ are nonnegative, or of either
-    sign if the function is odd, and the diagonal Λ is at least the row sums and the column sums
+    H₀ = 1, and each further Hₖ has one more lag k/(s + k). The entries of Wₖ and Vₖ are nonnegative,
+    or of either sign if the function is odd, and the diagonal Λ is at least the row sums and the column sums
     of Σ |Wₖ| + |Vₖ|ᵀ. All channels share one convex potential Φ with xᵢyᵢ = Φ(xᵢ) + Φ*(yᵢ), and
     the inequalities of Young and Jensen bound each cross term by ∫ Φ(xⱼ) + Φ*(yᵢ).
 
@@ -53,15 +53,14 @@ class RepeatedSlope(Multiplier):
             return f"the block has more than {_MOST_CHANNELS} channels, too many to couple"
         return None
 
-    def _rates(self, block: Uncertainty, context: Context) -> tuple[float, ...]:
-        if self.poles is not None:
-            return self.poles
+    def _rates(self, block: Uncertainty, context: Context) -> list[float]:
         count = _MOST_WEIGHTS // (2 * block.shape[0] ** 2 * (1 + block.properties.odd))
-        return Context(context.poles[:count]).rates
+        chosen = context.poles[:count] if self.poles is None else self.poles
+        return sorted(map(abs, chosen), reverse=True)
 
     def factorize(self, block: Uncertainty, context: Context) -> Factorization:
         (a, b), size = block.properties.slope or (0, 0), block.shape[0]
-        bank = repeat(stack(np.eye(1), low_pass_bank(self._rates(block, context))), size)
+        bank = repeat(stack(np.eye(1), low_pass_chain(self._rates(block, context))), size)
         q, p = selectors(size, size)
         plain, lagged = selectors(size, bank.order)
         fold, ones = np.tile(np.eye(size), len(plain.T) // size).T, np.ones((size, 1))
@@ -82,7 +81,7 @@ class RepeatedSlope(Multiplier):
     ) -> Array:
         (a, b), size = block.properties.slope or (0, 0), block.shape[0]
         rates = np.array(self._rates(block, context))
-        H = np.kron(np.r_[1, rates / (1j * omega + rates)][:, None], np.eye(size))
+        H = np.kron(np.r_[1, np.cumprod(rates / (1j * omega + rates))][:, None], np.eye(size))
         W, V = (
             parameters.get(f"{side}_plus", 0) - parameters[f"{side}_minus"]
             for side in ("causal", "anticausal")

@@ -22,7 +22,7 @@ from iqcore.authoring import (
     PiecewiseLinear,
     Properties,
     block_matrix,
-    low_pass_bank,
+    low_pass_chain,
     nonnegative,
     repeat,
     selectors,
@@ -92,11 +92,12 @@ class SlopeRestricted(Uncertainty):
 class ZamesFalb(Multiplier):
     """∫₀ᵀ y (1 - H) x dt ≥ 0 and ∫₀ᵀ x (1 - H) y dt ≥ 0, with x = b q - p and y = p - a q.
 
-    For slopes in [a, b], y is a monotone function of x. Here H = k/(s + k), whose impulse
-    response is positive with integral one; the first form is the causal term and the second the
-    anticausal one. An odd function also admits 1 + H. Each channel has a weight for each term.
+    For slopes in [a, b], y is a monotone function of x. Each H is an output of a cascade of lags
+    k/(s + k), so its impulse response is positive with integral one; the first form is the causal
+    term and the second the anticausal one. An odd function also admits 1 + H. Each channel has a
+    weight for each term.
 
-    `poles` lists the rates k. By default they follow the loop's time scales.
+    `poles` lists the rates k, which may repeat. By default they follow the loop's time scales.
     """
 
     name: ClassVar[str] = "zames_falb"
@@ -110,12 +111,15 @@ class ZamesFalb(Multiplier):
             return "the block is linear, and dynamic scalings cover that"
         return None if known.time_invariant else "the block varies with time"
 
+    def _rates(self, context: Context) -> list[float]:
+        return sorted(map(abs, context.poles if self.poles is None else self.poles), reverse=True)
+
     def _terms(self, block: Uncertainty, context: Context) -> tuple[StateSpace, Array]:
         """The bank [1; H₁; H₂; ...], and the rows that combine it into 1, 1 - Hₖ and 1 + Hₖ."""
-        rates = context.rates if self.poles is None else self.poles
+        rates = self._rates(context)
         eye = np.eye(len(rates) + 1)
         rows = [eye[:1], eye[0] - eye[1:]] + [eye[0] + eye[1:]] * block.properties.odd
-        return stack(np.eye(1), low_pass_bank(rates)), np.vstack(rows)
+        return stack(np.eye(1), low_pass_chain(rates)), np.vstack(rows)
 
     def factorize(self, block: Uncertainty, context: Context) -> Factorization:
         (a, b), size = block.properties.slope or (0, 0), block.shape[0]
@@ -133,8 +137,8 @@ class ZamesFalb(Multiplier):
         self, block: Uncertainty, context: Context, parameters: Mapping[str, Array], omega: float
     ) -> Array:
         (a, b), size = block.properties.slope or (0, 0), block.shape[0]
-        rates = np.array(context.rates if self.poles is None else self.poles)
-        H = rates / (1j * omega + rates)
+        rates = np.array(self._rates(context))
+        H = np.cumprod(rates / (1j * omega + rates))
         terms = np.r_[1, 1 - H, 1 + H] if block.properties.odd else np.r_[1, 1 - H]
         Z = terms @ np.diag(parameters["causal"]).reshape(-1, size)
         Z = Z + terms[1:].conj() @ np.diag(parameters["anticausal"]).reshape(-1, size)
