@@ -1,0 +1,175 @@
+"""The least ellipsoid that a loop's state can be held in, from one Riccati equation.
+
+The loop has the inputs v = (p, d) and one more, r = Kξ: the control in a design, or the regional
+signal in an analysis. For fixed K and parameters, the dissipation inequality has a least solution
+Q = P⁻¹, and the guarantee holds if every Kᵢ Q Kᵢᵀ is in bounds. So Q is not an unknown.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+from scipy import linalg
+
+from iqcore._analysis.parameters import Parameters
+from iqcore._linear.affine import coefficients_of
+from iqcore._linear.arrays import Array, spans
+from iqcore._linear.riccati import solve_riccati
+from iqcore._verifier.inequality import Inequality
+
+
+@attrs.frozen(eq=False)
+class ReachModel:
+    """The inequality dV/dt + Σ yⱼ zᵀMⱼz - dᵀd < 0, with signals as rows on (ξ, p, d, r).
+
+    Attributes
+    ----------
+    signals, middles
+        z, and the stack of the Mⱼ. The last parameter is 1/γ².
+    easing
+        What the Mⱼ weigh each p with. Adding a multiple of it shrinks every block.
+    conditions
+        Stacks that admissible parameters keep positive definite.
+    bounds
+        The limit on each Kᵢ Q Kᵢᵀ.
+    scales
+        The user's state is these times ξ.
+    stirring
+        The diagonal of a fictitious disturbance's covariance. It makes the inequality strict,
+        keeps Q well conditioned, and puts a price on large gains.
+    """
+
+    rate: Array
+    signals: Array
+    middles: Array
+    easing: Array
+    conditions: tuple[Array, ...]
+    disturbances: int
+    bounds: Array
+    scales: Array
+    stirring: Array
+    ease: float = 0.0
+
+    @classmethod
+    def of(
+        cls, signals: Inequality, space: Parameters, from_r: Sequence[Array], bounds: Array
+    ) -> ReachModel:
+        """`signals` is centred. `from_r` extends each of its z by the columns of r that it lacks."""
+        n, missing = signals.order, from_r[0].shape[1] if from_r else 0
+        p = np.eye(len(signals.p), signals.rate.shape[1] + missing, n)
+        z = [np.hstack([z, from_r[k]]) if missing else z for k, z in enumerate(signals.z)]
+        rate, e = (np.pad(rows, ((0, 0), (0, missing))) for rows in (signals.rate, signals.e))
+        *at_z, at_e, at_p = spans([len(rows) for rows in (*z, e, p)])
+        middles, easing = np.zeros((2, len(space) + 1, at_p.stop, at_p.stop))
+        middles[-1, at_e, at_e] = np.eye(len(e))
+        for k, (part, at) in enumerate(zip(space.parts, at_z, strict=True)):
+            (outputs, inputs), port = part.port.block.shape, part.port
+            own = part.factorization.filter.D[:, inputs : inputs + outputs]
+            middles[:-1, at, at] = space.by_unknown(k, part.middle)
+            easing[:-1, at_p, at_p][:, port.p, port.p] += own.T @ middles[:-1, at, at] @ own
+        stacks = [coefficients_of(c, [space.unknown])[1:] for c in space.conditions()]
+        conditions = tuple(np.pad(stack, ((0, 1), (0, 0), (0, 0))) for stack in stacks)
+        disturbances = rate.shape[1] - n - len(p) - len(bounds)
+        rows = np.vstack([*z, e, p])
+        return cls(rate, rows, middles, easing, conditions, disturbances, bounds, *np.ones((2, n)))
+
+    @property
+    def order(self) -> int:
+        return len(self.rate)
+
+    @property
+    def eased_middles(self) -> Array:
+        return self.middles + self.ease * self.easing if self.ease else self.middles
+
+    def split(self, rows: Array, K: Array) -> tuple[Array, Array, Array]:
+        """How these signals depend on ξ once r = Kξ, on v, and on r."""
+        on_state, on_v, on_r = np.split(rows, [self.order, rows.shape[1] - len(K)], axis=1)
+        return on_state + on_r @ K, on_v, on_r
+
+    def rescaled(self, scales: Array) -> ReachModel:
+        """The same model in the state ξ / scales."""
+        columns = np.r_[scales, np.ones(self.rate.shape[1] - self.order)]
+        return attrs.evolve(
+            self,
+            rate=self.rate * columns / scales[:, None],
+            signals=self.signals * columns,
+            scales=self.scales * scales,
+            stirring=self.stirring / scales**2,
+        )
+
+    def at(self, K: Array, y: Array, sight: Array | None = None) -> Reach | None:
+        """The least ellipsoid, or None if there is none. `sight` adds a diagonal margin on ξ."""
+        try:
+            with np.errstate(over="raise", invalid="raise", divide="raise"):
+                return self._solved(K, y, sight)
+        except (np.linalg.LinAlgError, FloatingPointError):
+            return None
+
+    def _solved(self, K: Array, y: Array, sight: Array | None) -> Reach | None:
+        for stack in self.conditions:
+            np.linalg.cholesky(np.tensordot(y, stack, 1))
+        (A, B, _), (C, D, _) = self.split(self.rate, K), self.split(self.signals, K)
+        M = np.tensordot(y, self.eased_middles, 1)
+        weight = np.diag(np.arange(B.shape[1]) >= B.shape[1] - self.disturbances) - D.T @ M @ D
+        root = np.linalg.cholesky(weight)
+        B, D = (linalg.solve_triangular(root, X.T, lower=True, check_finite=False).T for X in (B, D))
+        A, reduced = A + B @ (M @ D).T @ C, M + M @ D @ (M @ D).T
+        outputs, signs = _factor(C, reduced)
+        if sight is not None:
+            outputs, signs = np.vstack([outputs, np.diag(sight**0.5)]), np.r_[signs, sight * 0 + 1]
+        supply = linalg.block_diag(B @ B.T + np.diag(self.stirring), -np.diag(signs))
+        Q = solve_riccati(A.T, outputs.T, supply).X
+        if Q is None:
+            return None
+        return Reach(self, K, y, Q, np.linalg.cholesky(Q), A, B, C, D, M, reduced)
+
+
+def _factor(C: Array, M: Array) -> tuple[Array, Array]:
+    """Rows R and signs s with CᵀMC = Rᵀ diag(s) R."""
+    sizes = np.linalg.norm(C, axis=1)
+    used = sizes > 0
+    values, vectors = np.linalg.eigh((M * np.outer(sizes, sizes))[np.ix_(used, used)])
+    rows = (vectors * np.abs(values) ** 0.5).T @ (C[used] / sizes[used, None])
+    return rows, np.where(values < 0, -1.0, 1.0)
+
+
+@attrs.frozen(eq=False)
+class Reach:
+    """A solution of AQ + QAᵀ + BBᵀ + stirring + Q Cᵀ reduced C Q = 0, with Q = root rootᵀ.
+
+    B and D are for an input v of unit weight, and A includes its worst feedthrough.
+    """
+
+    model: ReachModel
+    K: Array
+    y: Array
+    Q: Array
+    root: Array
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    M: Array
+    reduced: Array
+
+    @property
+    def gamma(self) -> float:
+        return float(self.y[-1] ** -0.5)
+
+    @property
+    def loads(self) -> Array:
+        """Each Kᵢ Q Kᵢᵀ as a share of its bound."""
+        return np.square(self.K @ self.root).sum(axis=1) / self.model.bounds
+
+    @property
+    def P(self) -> Array:
+        """On the user's state."""
+        back = linalg.solve_triangular(self.root, np.diag(1 / self.model.scales), lower=True)
+        return back.T @ back
+
+    @property
+    def gain(self) -> Array:
+        """K on the user's state."""
+        return self.K / self.model.scales

@@ -1,0 +1,108 @@
+"""Regional state feedback without Q among the unknowns, in O(n³) a step.
+
+When the gain F is free, the regional sector condition loses nothing by G = F: no actuator
+saturates inside the ellipsoid. What is left is a robust linear design with a bound on each
+Fᵢ Q Fᵢᵀ, which is the search of `iqcore._analysis.reach_search`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from iqcore._analysis.budget import Budget
+from iqcore._analysis.claim import Attempt, Failure, certify
+from iqcore._analysis.parameters import Parameters
+from iqcore._analysis.products import Ingredient, base_of, ingredients_of, region_weights
+from iqcore._analysis.reach import Reach, ReachModel
+from iqcore._analysis.reach_proof import best_proof
+from iqcore._analysis.selection import Selection
+from iqcore._analysis.static_forms import is_static
+from iqcore._analysis.survey import Survey, centred
+from iqcore._linear.arrays import Array
+from iqcore._linear.statespace import StateSpace
+from iqcore._model.controller import Controller
+from iqcore._model.loop import SATURATION, Loop, build_loop
+from iqcore._model.multiplier import Context
+from iqcore._model.problem import Problem, asks_gain, is_regional
+from iqcore._synthesis.riccati_start import first_gain
+from iqcore._verifier.check import has_pole_region
+from iqcore._verifier.inequality import Part, compose
+
+
+def design_by_riccati(problem: Problem, selection: Selection, budget: Budget) -> Attempt | None:
+    """A gain u = Fx with its proof, or None for a problem that this route does not cover.
+
+    It covers a gain for disturbances of bounded norm under saturation, without a pole region,
+    if the dead zone has a regional multiplier and every other block a static one.
+    """
+    goal = problem.objective
+    if not (is_regional(problem) and asks_gain(problem)) or has_pole_region(goal):
+        return None
+    idle = _with_gain(problem, np.zeros(problem.plant.Bu.T.shape))
+    parts, skipped = selection.parts(idle, Context(()), regional=True)
+    base = base_of(ingredients_of([part for part in parts if part.port.key == SATURATION], 1.0))
+    static = [part for part in parts if part.port.key != SATURATION and is_static(part)]
+    if base is None or not base.regional:
+        return None
+    if len({part.port.key for part in static}) < len(problem.uncertainty):
+        return None
+    space = Parameters.of(static, [selection.choice(part).weight for part in static])
+    level = (goal.disturbance_norm or 0.0) ** 2 * (1 + 1e-9)
+    bounds = np.square(base.part.factorization.levels) / level * (1 - 1e-5)
+    model = ReachModel.of(centred(compose(_open_at_controls(problem), static)), space, (), bounds)
+    F = first_gain(model)
+    if F is None:
+        return Failure("infeasible", skipped=tuple(skipped))
+    linear = attrs.evolve(_with_gain(problem, F), saturation=None)
+
+    def prove(reach: Reach) -> Attempt:
+        closed, P = _with_gain(problem, reach.gain), reach.P
+        thetas = space.thetas(reach.y[:-1])
+        theta = _dead_zone_weights(closed, static, thetas, base, reach)
+        theta[0] = theta[0] or 1.0  # a scale that multiplies nothing
+        return certify(
+            closed, [*static, base.part], [*thetas, theta], P, reach.gamma, selection.registry,
+            gains=[*[None] * len(static), reach.gain], level=level,
+        )  # fmt: skip
+
+    gap = float(np.clip(goal.slack / 4, 2e-4, 0.05))
+    attempt = best_proof(model, F, Survey.of(build_loop(linear)).units[0], prove, budget, gap)
+    if isinstance(attempt, Failure):
+        return attrs.evolve(attempt, skipped=tuple(skipped))
+    return attempt.skipping(skipped)
+
+
+def _with_gain(problem: Problem, F: Array) -> Problem:
+    return attrs.evolve(problem, controller=Controller(D=F))
+
+
+def _open_at_controls(problem: Problem) -> Loop:
+    """The plant from (p, d, u) to (q, e)."""
+    plant, loop = problem.plant, build_loop(attrs.evolve(problem, controller=None))
+    system = loop.system
+    B, D = np.hstack([system.B, plant.Bu]), np.hstack([system.D, np.vstack([plant.Dqu, plant.Deu])])
+    return Loop(StateSpace(system.A, B, system.C, D), loop.ports)
+
+
+def _dead_zone_weights(
+    closed: Problem, parts: Sequence[Part], thetas: Sequence[Array], base: Ingredient, reach: Reach
+) -> Array:
+    """With r = u the dead zone's term is -2 Σ λᵢ wᵢ², and a large λ outweighs whatever w does."""
+    signals = compose(build_loop(closed), parts)
+    middles = [np.tensordot(theta, part.middle, 1) for part, theta in zip(parts, thetas, strict=True)]
+    form = signals.storage_rate(reach.P) + signals.supply(middles) - signals.d.T @ signals.d
+    form += reach.y[-1] * signals.e.T @ signals.e
+    w = signals.p[base.part.port.p].any(axis=0)
+    t = np.abs(np.diag(form)[~w]).clip(1e-300) ** -0.5
+    coupling = form[np.ix_(~w, w)] * t[:, None]
+    through = coupling.T @ np.linalg.lstsq(-form[np.ix_(~w, ~w)] * np.outer(t, t), coupling, 1e-15)[0]
+    needed = 2 * w.sum() * (np.abs(np.diag(through)) + np.abs(np.diag(form)[w]))
+    needed = np.where(needed > 0, needed, 1 / reach.model.bounds)
+    weights = region_weights(base.part)
+    if ((weights != 0).sum(axis=1) <= 1).all() and not base.part.factorization.constraints:
+        ratios = needed / (base.theta @ weights)
+        return np.where(weights.any(axis=1), base.theta * ((weights != 0) @ ratios), base.theta)
+    return base.theta * (needed / (base.theta @ weights)).max()
