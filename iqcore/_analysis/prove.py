@@ -82,7 +82,9 @@ class Search:
         best: Attempt = Failure("uncovered")
         size, idle = None, 0
         for context in ladder(task.survey):
-            parts, skipped = task.selection.parts(task.problem, context, regional=regional)
+            parts, skipped = task.selection.essential_parts(
+                task.problem, context, regional=regional
+            )
             before, size = size, (_order(parts), sum(len(part.middle) for part in parts))
             if size == before:
                 break

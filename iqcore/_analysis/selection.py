@@ -44,6 +44,20 @@ class Selection:
         sizes = claimed_loop(problem, np.abs)
         return self.parts_on(sizes, problem, context, regional=regional)
 
+    def essential_parts(
+        self, problem: Problem, context: Context, *, regional: bool
+    ) -> tuple[list[Part], list[Skipped]]:
+        """The same, less any that nobody asked for and that another on its block supersedes."""
+        parts, skipped = self.parts(problem, context, regional=regional)
+        for part in tuple(parts):
+            names = part.multiplier.supersedes(part.port.block) if part in parts else ()
+            for other in [x for x in parts if x.port is part.port and x is not part]:
+                if other.multiplier.name in names and not self.choice(other).requested:
+                    parts.remove(other)
+                    reason = f"it adds nothing to {part.multiplier.name}"
+                    skipped.append(Skipped(other.port.key, other.multiplier.name, reason))
+        return parts, skipped
+
     def parts_on(
         self, sizes: Loop, problem: Problem, context: Context, *, regional: bool
     ) -> tuple[list[Part], list[Skipped]]:
@@ -70,6 +84,8 @@ def _factorized(choice: Choice, port: Port, context: Context) -> Part | str:
         part = Part(port, multiplier, context, multiplier.factorize(port.block, context))
         if (fault := malformed(part)) is not None:
             raise InputError(f"multiplier {multiplier.name!r}: {fault}")
+        if not isinstance(multiplier.supersedes(port.block), tuple):
+            raise InputError(f"multiplier {multiplier.name!r}: supersedes needs to give a tuple")
     except Exception as error:
         if choice.requested:
             raise

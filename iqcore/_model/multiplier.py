@@ -67,6 +67,13 @@ class Multiplier(ABC):
     def factorize(self, block: Uncertainty, context: Context) -> Factorization:
         """The factorization for a block that is not refused. Equal arguments give equal data."""
 
+    def supersedes(self, block: Uncertainty) -> tuple[str, ...]:
+        """The names of multipliers that add nothing to this one on a block that it accepts.
+
+        An analysis that chooses its own multipliers leaves those out, which saves it time.
+        """
+        return ()
+
     def formula(
         self, block: Uncertainty, context: Context, parameters: Mapping[str, Array], omega: float
     ) -> Array | None:
