@@ -94,6 +94,13 @@ def test_the_page_loads_nothing_and_user_text_stays_text(report):
     assert all(given.get("src", "data:").startswith("data:") for _, given in page.tags)
 
 
+def test_a_loop_without_nominal_error_shows_its_state(report):
+    plant = MatrixPlant([[-1]], Bp=[[1]], Bd=[[1]], Cq=[[1]], Dep=[[1]])
+    page = report(iqcore.analyze(Problem(plant, SectorBounded(1, -0.5, 0.5))))
+    assert "plant state" in page.pictures["Time response"]
+    assert "nominal, unsaturated" not in page.pictures["Margin over frequency"]
+
+
 def test_the_controller_is_listed_exactly(report):
     page = report(iqcore.analyze(loop()))
     (line,) = [line for line in page.text.splitlines() if line.startswith("D = ")]

@@ -104,7 +104,7 @@ def facts(result: Result) -> list[tuple[str, str]]:
     if gamma is not None and lower:
         rows.append(("gap", _gap(gamma, lower)))
     if result.small_signal_gain is not None:
-        rows.append(("small-signal gain", f"{result.small_signal_gain:.{_DIGITS}g}"))
+        rows.append(("small-signal gain", rounded_down(result.small_signal_gain)))
     if result.region_scale is not None:
         rows.append(("region scale", rounded_down(result.region_scale)))
     if result.controller is not None:

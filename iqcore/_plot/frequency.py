@@ -123,7 +123,8 @@ def margin(result: Result, *, ax: Axes | None = None, registry: Registry | None 
         ax.axhline(proof.gamma, color=RED, ls="--", label=f"guarantee {rounded_up(proof.gamma)}")
         ax.fill_between(omegas, bounds, proof.gamma, color=BLUE, alpha=0.1, lw=0, label="margin")
         ax.semilogx(omegas, bounds, color=BLUE, label="bound at ω")
-        ax.semilogx(omegas, nominal, color=GREY, linewidth=1, label="nominal, unsaturated")
+        if nominal.any():
+            ax.semilogx(omegas, nominal, color=GREY, linewidth=1, label="nominal, unsaturated")
         lowest = nominal.max() / 100
         scale_to_fit(ax, np.r_[proof.gamma, bounds, nominal].clip(lowest))
     ax.set_xlim(omegas[0], omegas[-1])

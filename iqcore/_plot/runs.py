@@ -43,7 +43,7 @@ def released(problem: Problem, starts: Array) -> list[Simulation]:
 def _burst(problem: Problem) -> tuple[Callable[[float], Array], float]:
     """A smooth burst of unit norm where the nominal gain peaks, and its length."""
     nominal = build_loop(problem).nominal()
-    if not nominal.shape[0]:
+    if not nominal.C.any() and not nominal.D.any():  # no error to aim at, so aim at the state
         n = nominal.order
         nominal = StateSpace(nominal.A, nominal.B, np.eye(n), np.zeros(nominal.B.shape))
     length, omega = settling_time(nominal), 0.0

@@ -24,7 +24,7 @@ _TITLES = {
 def default_signals(simulation: Simulation) -> list[str]:
     """The cause, the effect and the actuators, of those that the run has."""
     cause = ["d"] * bool(simulation.d.any())
-    effect = ["e" if cause and simulation.e.shape[1] else "x"]
+    effect = ["e" if cause and simulation.e.any() else "x"]
     return cause + effect + ["u"] * (simulation.problem.controller is not None)
 
 

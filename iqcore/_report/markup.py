@@ -15,12 +15,13 @@ h2 { font-size: 1.2em; margin: 1.8em 0 .5em; border-bottom: 1px solid #d0d7de; b
 header > div { border-left: 6px solid; padding: .1em 1em; background: #f6f8fa; }
 header strong { font-size: 1.3em; }
 header p { color: #1f2328; margin: .5em 0; }
-table { border-collapse: collapse; margin: .5em 0; }
-th, td { text-align: left; vertical-align: top; padding: .2em 1.2em .2em 0; }
-th { font-weight: 600; overflow-wrap: normal; }
+table { border-collapse: collapse; margin: .5em 0; display: block; overflow-x: auto; }
+th, td { text-align: left; vertical-align: top; padding: .2em 1.2em .2em 0; overflow-wrap: normal; }
+th { font-weight: 600; white-space: nowrap; }
+tbody:first-child th { min-width: 10.5em; }
 thead th { border-bottom: 1px solid #d0d7de; }
 thead + tbody th { font-weight: 400; }
-.bars { width: 100%; table-layout: fixed; }
+.bars { display: table; width: 100%; table-layout: fixed; }
 .bars th { width: 10.5em; } .bars th + td { width: 6em; }
 .bars div { height: 1.1em; margin-top: .2em; min-width: 2px; print-color-adjust: exact; }
 pre { background: #f6f8fa; padding: .6em; overflow: auto; max-height: 24em; font-size: 12px; }

@@ -98,7 +98,8 @@ def _bounds(result: Result) -> list[str]:
     bars = [(k, rows.pop(k), x / widest, colour) for k, (x, colour) in known.items()]
     if result.witness is not None:
         rows["worst case found"] = result.witness.description
-    pieces = [markup.table(rows.items()), markup.bars(bars)]
+    question, *others = rows.items()
+    pieces = [markup.table([question]), markup.bars(bars), markup.table(others)]
     if "gap" in rows:
         pieces.append(
             markup.note(

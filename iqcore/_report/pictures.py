@@ -95,7 +95,7 @@ def _draw_run(figure: Figure, run: signals.Simulation) -> str:
     signals.time_response(run, names, axes=_stacked(figure, len(names)))
     said = [] if run.completed else [f"The run {run.message}."]
     if run.gain is not None and run.completed:
-        said.append(f"With ‖d‖₂ = {run.disturbance_norm:.3g}, the gain is {run.gain:.4g}.")
+        said.append(f"The gain is {run.gain:.4g}, for a d of norm {run.disturbance_norm:.3g}.")
     if run.time_saturated:
         said.append(f"An actuator is at its limit for {run.time_saturated:.3g} units of time.")
     return " ".join(said)
@@ -136,10 +136,10 @@ def _margin(result: Result, registry: Registry | None, figure: Figure) -> str:
         return (
             "The proof needs this to be positive at every frequency, and binds where it is least."
         )
-    return (
-        "The gain that the multipliers support at each frequency. The guarantee is set where "
-        "this curve comes closest to it."
-    )
+    caption = "The gain that the multipliers support at each frequency."
+    if result.certificate is not None and result.certificate.level is not None:
+        return f"{caption} A regional proof must also bound the state, so room may remain."
+    return f"{caption} The guarantee is set where this curve comes closest to it."
 
 
 def _multiplier(result: Result, block: int | str, registry: Registry | None, figure: Figure) -> str:
