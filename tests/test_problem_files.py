@@ -1,6 +1,7 @@
 """Problem files: every way to type or save a problem gives the clean file's problem."""
 
 import json
+import locale
 import os
 from typing import ClassVar
 
@@ -80,6 +81,27 @@ def test_encodings_and_line_ends(load, language, encoding, ending):
     assert load(text.replace("\n", ending).encode(encoding), "problem.txt") == EXPECTED
 
 
+@pytest.mark.parametrize(("encoding", "name"), [("cp1251", "Маятник"), ("cp932", "振り子の表")])
+def test_another_code_page_keeps_the_numbers_and_warns_of_the_names(load, encoding, name):
+    with pytest.warns(UserWarning, match="not UTF-8"):
+        problem = load(edited(EXPECTED.name, name).encode(encoding))
+    assert attrs.evolve(problem, name=EXPECTED.name) == EXPECTED
+
+
+def test_the_systems_own_code_page_comes_first(load, monkeypatch):
+    monkeypatch.setattr(locale, "getencoding", lambda: "cp1251")
+    assert load(edited(EXPECTED.name, "Маятник").encode("cp1251")).name == "Маятник"
+
+
+def test_a_stray_byte_does_not_garble_the_rest(load):
+    assert load(CLEAN.encode() + "# réglé".encode() + " été".encode("cp1252")) == EXPECTED
+
+
+def test_any_section_may_come_first(load):
+    head, _, tail = CLEAN[CLEAN.index("[plant]") :].partition("[[uncertainty]]")
+    assert load(f"[[uncertainty]]{tail}{head}") == attrs.evolve(EXPECTED, name="")
+
+
 @pytest.mark.parametrize(
     ("old", "new"),
     [
@@ -112,6 +134,7 @@ def test_encodings_and_line_ends(load, language, encoding, ending):
         ("upper = 0.5", 'upper = "0.5"'),
         ("size = 1", "size = 1.0"),
         ('"state"', '"State"'),
+        ('"state"', '"ｓｔａｔｅ"'),
         ("min_decay", "minDecay"),
     ],
 )
@@ -182,9 +205,12 @@ def test_errors_name_the_file_the_field_and_the_cause(load, old, new, message):
         ("a = " + "[" * 10**5, "limit of 32 levels"),
         ("a." * 10**5 + "a = 1", "limit of 32 levels"),
         (json.dumps({"plant": {"A": -1, "Bd": [1] * 10**5, "Ce": [[1]] * 10**5}}), "limit is 2000"),
+        ('// saved today\n{"plant": {"A": -1}}', "JSON has no comments"),
+        ('{"plant": {"A": -1},\n}', "no comma after the last"),
+        (f"```toml\n{CLEAN}```", "code fence"),
         (b"MATLAB 5.0 MAT-file", "binary file"),
     ],
-    ids=range(11),
+    ids=range(14),
 )
 def test_files_that_are_refused_whole(load, content, message):
     with pytest.raises(InputError, match=message):

@@ -7,6 +7,7 @@ import io
 import os
 import sys
 import traceback
+import warnings
 from collections.abc import Iterator, Sequence
 
 from iqcore._cli.arguments import build_parser
@@ -24,7 +25,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a console may lack Greek letters
-    outcome = _attempt(words)
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        outcome = _attempt(words)
     try:
         if outcome.complaint:
             print(f"iqcore: {outcome.complaint}", file=sys.stderr)
@@ -38,6 +41,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"iqcore: {error}", file=sys.stderr)
         return BAD_INPUT
     return outcome.status
+
+
+def _show_warning(message: Warning | str, *where: object, **more: object) -> None:
+    print(f"iqcore: warning: {message}", file=sys.stderr)
 
 
 def _attempt(words: list[str]) -> Outcome:

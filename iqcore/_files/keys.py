@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -13,8 +14,8 @@ from iqcore._linear.arrays import whole_number
 
 
 def squash(name: str) -> str:
-    """A name without its letter case, hyphens, underscores and spaces."""
-    return re.sub(r"[-_\s]", "", name).casefold()
+    """A name without its letter case, letter width, hyphens, underscores and spaces."""
+    return re.sub(r"[-_\s]", "", unicodedata.normalize("NFKC", name)).casefold()
 
 
 def respell(name: str, known: Iterable[str]) -> str:

@@ -5,8 +5,10 @@ from __future__ import annotations
 import codecs
 import contextlib
 import json
+import locale
 import re
 import tomllib
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -24,6 +26,8 @@ _BINARY = (b"MATLAB ", b"PK\x03\x04", b"\x93NUMPY", b"\x89HDF")
 # What word processors and PDF viewers put in place of spaces, quotes and minus signs.
 _TYPOGRAPHY = str.maketrans("\u00a0\u2009\u202f“”„‘’−–", '   """\'\'--', "\u200b\ufeff")
 _BRACKETED_VALUE = re.compile(r"""(?m)^([ \t]*[\w-]+[ \t]*=[ \t]*)(\[[^\[\]"'#=]*\]'?);?""")
+_JSON_START = re.compile(r"\s*+(\{|/[/*]|\[[\s\[]*+[{\d\]-]|\[{3})")
+_STRAY = re.compile(r"[\udc80-\udcff]")
 _LONG_KEY = re.compile(rf"(?m)^[ \t\[]*+(?:[^\n.=,;#%]++\.){{{limits.NESTING}}}[^\n=\]]*+[=\]]")
 
 
@@ -50,11 +54,70 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def read_table(path: Path, limit: int) -> dict[str, Any]:
-    """The content of a file. Its first character tells JSON from TOML, whatever its name is."""
-    text = _decode(read_bytes(path, limit))
+    """The content of a file. How it begins tells JSON from TOML, whatever its name is."""
+    data = read_bytes(path, limit)
+    if data.startswith(_BINARY):
+        raise InputError(
+            'is a binary file; name it in a problem file, as file = "..." under [plant]'
+        )
+    text = _decode_unicode(data)
+    return _parse_legacy(data, path) if text is None else _parse(text)
+
+
+def _decode_unicode(data: bytes) -> str | None:
+    """The text, or None if it is in a code page."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and data[:2].count(0) == 1:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    try:
+        return data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise InputError(f"is damaged {encoding.upper()} text; save it as UTF-8") from None
+        return None
+
+
+def _parse_legacy(data: bytes, path: Path) -> dict[str, Any]:
+    """Code pages agree on keys and numbers, so a wrong guess can only garble a name."""
+    failures = []
+    for encoding, text in _guesses(data.removeprefix(codecs.BOM_UTF8)):
+        try:
+            table = _parse(text)
+        except InputError as error:
+            failures.append(error)
+            continue
+        # Western words have few accents in a row; other scripts, misread, have nothing else.
+        if encoding != locale.getencoding() and re.search(r"[^\0-\x7f]{3}", repr(table)):
+            warnings.warn(
+                f"{path}: is not UTF-8, and was read as {encoding}. Numbers are not affected; if "
+                "a name is garbled, save the file as UTF-8",
+                stacklevel=4,
+            )
+        return table
+    raise InputError(f"{failures[0]} (the file is not UTF-8; save it as that)")
+
+
+def _guesses(data: bytes) -> Iterator[tuple[str, str]]:
+    """Encodings and their texts, likeliest first. In cp932, half a letter can be a backslash."""
+    escaped = data.decode("utf-8", "surrogateescape")
+    strays = len(_STRAY.findall(escaped))
+    if strays <= len(re.findall(r"[^\0-\x7f]", escaped)) - strays:
+        yield "UTF-8", _STRAY.sub(_as_western, escaped)
+    with contextlib.suppress(UnicodeDecodeError, LookupError):
+        yield locale.getencoding(), data.decode(locale.getencoding())
+    yield "cp1252", data.decode("cp1252", "replace")
+    yield "cp932", data.decode("cp932", "replace")
+
+
+def _as_western(stray: re.Match[str]) -> str:
+    return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+
+
+def _parse(text: str) -> dict[str, Any]:
+    text = re.sub(r"\r+\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a\0")
     if not text.strip():
         raise InputError("the file is empty")
-    is_json = re.match(r"\s*(\{|\[\s*[\[{\d\]])", text) is not None
+    is_json = _JSON_START.match(text) is not None
     try:
         table = _parse_json(text) if is_json else _parse_toml(text)
     except InputError:
@@ -67,24 +130,6 @@ def read_table(path: Path, limit: int) -> dict[str, Any]:
         raise InputError("needs one object with named keys, found a list")
     _require_shallow(table)
     return table
-
-
-def _decode(data: bytes) -> str:
-    if data.startswith(_BINARY):
-        raise InputError(
-            'is a binary file; name it in a problem file, as file = "..." under [plant]'
-        )
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:2].count(0) == 1:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise InputError(f"is damaged {encoding.upper()} text; save it as UTF-8") from None
-        # Code pages agree on keys and numbers, so a wrong guess can only garble a name.
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
-    return re.sub(r"\r+\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a\0")
 
 
 def _parse_json(text: str) -> Any:
@@ -131,7 +176,13 @@ def _syntax_error(text: str, error: ValueError, is_json: bool) -> str:
         return message
     line = lines[int(where[1]) - 1].strip()
     hint = ""
-    if "\\" in line:
+    if line.startswith("```"):
+        hint = "; remove the code fence"
+    elif is_json and re.search(r"(^|\s)(//|/\*|#)", line):
+        hint = "; JSON has no comments, and TOML does"
+    elif is_json and re.search(r",\s*[}\]]", "".join(lines[: int(where[1])][-2:])):
+        hint = "; JSON allows no comma after the last item"
+    elif "\\" in line:
         hint = "; write a path with forward slashes"
     elif re.search(r"[=:]\s*-?\d+,\d", line):
         hint = "; write decimals with a point"
