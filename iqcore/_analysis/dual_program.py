@@ -27,7 +27,12 @@ from iqcore._linear.arrays import Array, selectors
 
 @attrs.frozen(eq=False)
 class DualProgram:
-    """The unknowns Q, M, FQ, HM and GQ, and the inequalities on them."""
+    """The unknowns Q, M, FQ, HM and GQ, and the inequalities on them.
+
+    With a `triangular` gain a, each product 2 wᵀy gives way to ‖w + a·y‖² - ‖w‖² with an inverse
+    weight of its own, as in the inequality (25) of Zhang and Wu. A congruence takes w out of each
+    row w + a·y, so that nothing cancels; the inverse weights are then a·(M - √a·trim).
+    """
 
     model: DualModel
     Q: Affine
@@ -35,9 +40,11 @@ class DualProgram:
     FQ: Affine
     HM: Affine
     GQ: Affine
+    triangular: float
+    trims: tuple[Affine, ...]
 
     @classmethod
-    def of(cls, model: DualModel, hidden: int = 0, from_w: Array | None = None) -> DualProgram:
+    def of(cls, model: DualModel, hidden: int = 0, from_w: Array | None = None, triangular: float = 0.0) -> DualProgram:
         """The controller does not read the first `hidden` states, nor w outside `from_w`."""
         n, _, nw, _, nv = model.sizes
         Q = diagonal_blocks(symmetric("hidden", hidden), symmetric("Q", n - hidden))
@@ -46,7 +53,9 @@ class DualProgram:
         entries = np.eye(nv * nw).reshape(nv * nw, nv, nw)
         allowed = np.zeros(nv * nw, bool) if from_w is None else from_w.reshape(-1)
         GQ = free("G", 0 if model.region is None else nw, n)
-        return cls(model, Q, M, FQ, Unknown("H", entries[allowed]).expression(), GQ)
+        trims = tuple(free("trim") * np.eye(nw) for _ in model.products if triangular)
+        HM = Unknown("H", entries[allowed]).expression()
+        return cls(model, Q, M, FQ, HM, GQ, triangular, trims)
 
     def closed(self, signal: Array) -> Affine:
         """A signal's dependence on (ξ̃, w̃), with the feedback in place."""
@@ -55,10 +64,8 @@ class DualProgram:
         on_state = signal[:, on("x")] @ self.Q + v @ self.FQ
         return block_matrix([[on_state, signal[:, on("w")] @ self.M + v @ self.HM]])
 
-    def dissipation(
-        self, d_weight: Affine, gain_squared: Affine, square_weights: Affine | None = None
-    ) -> Affine:
-        """What must be positive definite, on (ξ̃, w̃, q, ρ, e).
+    def dissipation(self, d_weight: Affine, gain_squared: Affine) -> Affine:
+        """What must be positive definite, on (ξ̃, w̃, ρ, e, q).
 
         The gain is in the model's units, and d_weight is one unless everything is homogenised.
         """
@@ -66,8 +73,11 @@ class DualProgram:
         n, nw = model.order, model.sizes[2]
         q = [model.q[family.port.q] for family in model.families]
         product = sum(model.products, np.zeros((nw, model.rate.shape[1])))
-        signals = [model.rate, product, *q, model.squares, model.e]
-        on_state, on_w, *on_q, on_squares, on_e = selectors(*map(len, signals))
+        root = self.triangular**0.5
+        relaxed = [root * y for y in model.products if root]
+        signals = [model.rate, product, model.squares, model.e, *q, *relaxed]
+        on_state, on_w, on_squares, on_e, *rest = selectors(*map(len, signals))
+        on_q, on_relaxed = rest[: len(q)], rest[len(q) :]
         T = np.vstack(signals)
         half = self.closed(T) @ np.eye(n + nw, len(T))
         if model.region is not None:
@@ -75,8 +85,10 @@ class DualProgram:
         from_d = T[:, model.columns("d")]
         form = plus_transpose(half) + d_weight * (from_d @ from_d.T) - gain_squared * (on_e.T @ on_e)
         if len(model.squares):
-            weights = square_weights or self.M[0, 0] * np.eye(len(model.squares))
-            form = form - on_squares.T @ weights @ on_squares
+            form = form - self.M[0, 0] * (on_squares.T @ on_squares)
+        for trim, picked in zip(self.trims, on_relaxed, strict=True):
+            form = form + plus_transpose(picked.T @ trim @ on_w)
+            form = form - picked.T @ (self.M - root * trim) @ picked
         p_units = np.diag(model.to_user)[n:]
         for family, picked in zip(model.families, on_q, strict=True):
             port = family.port

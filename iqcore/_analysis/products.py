@@ -57,7 +57,7 @@ def ingredients_of(parts: Sequence[Part], omega: float) -> list[Ingredient]:
     found: list[Ingredient] = []
     for part in sorted(parts, key=lambda part: part.factorization.filter.order):
         for theta in _directions(part, omega) if part.factorization.hard else ():
-            new = Ingredient(part, theta, _row(part, theta, omega))
+            new = Ingredient(part, theta, product_row(part, theta, omega))
             if new.size and not any(_parallel(new, old) for old in found):
                 found.append(new)
     return found
@@ -67,7 +67,8 @@ def _parallel(a: Ingredient, b: Ingredient) -> bool:
     return np.allclose(a.row / a.size, b.row / b.size, rtol=0, atol=1e-9)
 
 
-def _row(part: Part, theta: Array, omega: float) -> Array:
+def product_row(part: Part, theta: Array, omega: float) -> Array:
+    """The transfer from (u, w, r) to the y of the term 2 wᵀy, at one frequency."""
     f, size = part.factorization, part.port.block.shape[0]
     u, w, r = np.split(np.eye(3 * size), 3)
     read = [u, w] + [1j * omega * u] * f.reads_derivative + [r] * (f.levels is not None)
@@ -86,7 +87,7 @@ def _directions(part: Part, omega: float) -> list[Array]:
         others = np.delete(signals, f.filter.order + size + np.arange(size), axis=1)
         for unit, M in zip(np.eye(len(part.middle))[1:], part.middle[1:], strict=True):
             if M.any() and largest(others.T @ M @ others) <= 1e-12 * largest(M):
-                row = _row(part, unit, omega)
+                row = product_row(part, unit, omega)
                 key = (row[row != 0] / omega**f.reads_derivative).round(9).tobytes()
                 groups[key] = groups.get(key, 0) + unit
     if groups:

@@ -1,1 +1,7 @@
-"""Propose controllers. Every claim about them comes from the analysis floor."""
+"""Propose controllers, and have the analysis certify them."""
+
+from iqcore._synthesis.anti_windup import anti_windup
+from iqcore._synthesis.curves import gain_curve, largest_disturbance
+from iqcore._synthesis.synthesize import synthesize
+
+__all__ = ["anti_windup", "gain_curve", "largest_disturbance", "synthesize"]

@@ -246,11 +246,16 @@ def pole_fault(problem: Problem) -> str | None:
     if not has_pole_region(goal):
         return None
     for pole in build_loop(problem).nominal().poles():
-        for name, missed in (
-            ("min_decay", -pole.real < (goal.min_decay or 0)),
-            ("min_damping", -pole.real < (goal.min_damping or 0) * abs(pole)),
-            ("max_frequency", abs(pole) > (goal.max_frequency or np.inf)),
-        ):
-            if missed:
-                return f"the nominal pole {pole:.6g} is outside the pole region ({name})"
+        if name := missed_limit(pole, goal):
+            return f"the nominal pole {pole:.6g} is outside the pole region ({name})"
     return None
+
+
+def missed_limit(pole: complex, goal: Objective) -> str | None:
+    """The first limit of the objective's pole region that this pole misses."""
+    missed = {
+        "min_decay": -pole.real < (goal.min_decay or 0),
+        "min_damping": -pole.real < (goal.min_damping or 0) * abs(pole),
+        "max_frequency": abs(pole) > (goal.max_frequency or np.inf),
+    }
+    return next((name for name in missed if missed[name]), None)

@@ -1,0 +1,63 @@
+"""From a finished search to the result that the user sees."""
+
+from __future__ import annotations
+
+import attrs
+
+from iqcore._analysis.analyze import lower_bound
+from iqcore._analysis.bounds import Frozen, has_floor, open_loop_floor
+from iqcore._analysis.claim import Attempt, Failure, better
+from iqcore._analysis.conclude import conclude, failure_message, impossible
+from iqcore._analysis.disproof import against_any_controller, against_max_gamma
+from iqcore._model.problem import Problem, is_regional
+from iqcore._model.result import Result
+from iqcore._synthesis.pool import Pool
+
+_LARGEST_REANALYSED_REGIONAL_ORDER = 16
+
+
+def floor_of(problem: Problem) -> Frozen | None:
+    return open_loop_floor(problem) if has_floor(problem) else None
+
+
+def hopeless(problem: Problem) -> Result | None:
+    """The result for a problem that no controller can solve, if that is plain at once."""
+    if reason := against_any_controller(problem):
+        return impossible(problem, reason)
+    floor = None if problem.objective.max_gamma is None else floor_of(problem)
+    reason = against_max_gamma(problem, floor)
+    return impossible(problem, reason, floor) if reason else None
+
+
+def finish(pool: Pool, advice: str = "") -> Result:
+    """Analyse the chosen controller in full. `advice` goes with a failure."""
+    chosen, problem, limit = pool.choice(), pool.problem, pool.problem.objective.max_gamma
+    if chosen is None:
+        failure = Failure("out_of_time") if pool.budget.spent else pool.failure
+        cause = failure_message(failure, problem, pool.budget.settings.memory_limit)
+        return _not_found(pool, f"No controller was found. {cause}", advice)
+    candidate, proof = chosen
+    task, attempt = candidate.task, proof
+    bound = lower_bound(task)
+    large = task.survey.loop.system.order > _LARGEST_REANALYSED_REGIONAL_ORDER
+    final: Attempt = attempt
+    if not (pool.budget.spent or (large and is_regional(problem))):
+        full = candidate.search(bound.value if bound else 0.0, inner=False).best()
+        keeps = full.cost <= min(proof.cost * 1.001, max(pool.limit(), proof.cost))
+        final = full if keeps else better(proof, full)
+    if limit is not None and final.cost > limit:
+        found = f"The best guarantee found is {final.cost:.6g}, which is above max_gamma."
+        return _not_found(pool, found, advice)
+    result = conclude(task, final, bound, " ".join(pool.notes))
+    return attrs.evolve(result, problem=problem)
+
+
+def _not_found(pool: Pool, cause: str, advice: str) -> Result:
+    floor = floor_of(pool.problem)
+    return Result(
+        status="not_certified",
+        message=" ".join(filter(None, (cause, *pool.notes, advice))),
+        problem=pool.problem,
+        lower_bound=floor and floor.value,
+        skipped=pool.failure.skipped,
+    )

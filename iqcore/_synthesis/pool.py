@@ -1,0 +1,107 @@
+"""The drafts that analysis has certified, and the choice among them."""
+
+from __future__ import annotations
+
+import math
+
+import attrs
+
+from iqcore._analysis.bounds import nominal_gain
+from iqcore._analysis.budget import Budget
+from iqcore._analysis.claim import Attempt, Failure, Proof, better
+from iqcore._analysis.disproof import against_nominal_loop
+from iqcore._analysis.prove import Search
+from iqcore._analysis.regional import Start
+from iqcore._analysis.selection import Selection
+from iqcore._analysis.task import Task
+from iqcore._errors import InputError
+from iqcore._model.problem import Problem, asks_gain
+from iqcore._synthesis.plan import Draft
+
+
+@attrs.frozen(eq=False)
+class Candidate:
+    """A draft whose nominal loop is stable and has its poles in the region.
+
+    `merit` is the unsaturated gain; if no gain is asked, the slowest mode's time constant.
+    """
+
+    task: Task
+    start: Start | None
+    merit: float
+
+    def search(self, enough: float, *, inner: bool = True) -> Search:
+        return Search(self.task, enough, inner, self.start)
+
+
+@attrs.define(eq=False)
+class Pool:
+    """The state of one design.
+
+    `aim` is the lowest cost that a design program has promised; a proof may still beat it.
+    """
+
+    problem: Problem
+    selection: Selection
+    budget: Budget
+    aim: float = math.inf
+    proven: list[tuple[Candidate, Proof]] = attrs.field(factory=list)
+    failure: Failure = Failure("infeasible")
+    notes: list[str] = attrs.field(factory=list)
+
+    @property
+    def cost(self) -> float:
+        """The best guarantee that is proven."""
+        return min((proof.cost for _, proof in self.proven), default=math.inf)
+
+    def limit(self, share: float = 1.0) -> float:
+        """The cost that a controller may have, if it spends this share of what it may."""
+        goal, best = self.problem.objective, min(self.aim, self.cost)
+        if goal.max_gamma is None:
+            return best * (1 + share * goal.slack)
+        spare = max(goal.max_gamma - best, 0.0)
+        return goal.max_gamma - (1 - share) * min(spare, 0.02 * goal.max_gamma)
+
+    def candidate(self, draft: Draft | None) -> Candidate | None:
+        if draft is None:
+            return None
+        problem = attrs.evolve(self.problem, controller=draft.controller)
+        try:
+            task = Task.of(problem, self.selection, self.budget)
+        except InputError:
+            return None
+        if against_nominal_loop(problem, task.survey):
+            return None
+        if asks_gain(problem):
+            return Candidate(task, draft.start, nominal_gain(task.survey))
+        return Candidate(
+            task, draft.start, -1 / task.survey.response.poles.real.max(initial=-1e300)
+        )
+
+    def offer(self, candidate: Candidate | None, enough: float | None = None) -> bool:
+        """Analyse a candidate until its cost is low enough, and say whether it is within the limit."""
+        if candidate is None or self.budget.spent:
+            return False
+        if enough is None:
+            enough = self.limit() / 1.001 if math.isfinite(self.aim) else 0.0
+        attempt = candidate.search(enough).best()
+        self.record(candidate, attempt)
+        return isinstance(attempt, Proof) and attempt.cost <= self.limit()
+
+    def record(self, candidate: Candidate | None, attempt: Attempt) -> None:
+        if isinstance(attempt, Failure):
+            worse = better(self.failure, attempt)
+            self.failure = worse if isinstance(worse, Failure) else attempt
+        elif candidate is not None:
+            self.proven.append((candidate, attempt))
+            self.budget.report("design", attempt.result.gamma)
+
+    def choice(self) -> tuple[Candidate, Proof] | None:
+        """The best merit among the proofs within the slack of the best one; the first of equals."""
+        goal = self.problem.objective
+        limit = max(self.cost, goal.max_gamma or self.cost * (1 + goal.slack))
+        if self.cost <= self.limit():
+            limit = self.limit()
+        within = [entry for entry in self.proven if entry[1].cost <= limit]
+        lowest = min((candidate.merit for candidate, _ in within), default=0.0)
+        return next((entry for entry in within if entry[0].merit <= lowest * 1.001), None)

@@ -1,0 +1,98 @@
+"""The mixes of dead-zone multipliers that a state-feedback design may try."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+from scipy import optimize
+
+from iqcore._analysis.claim import Proof
+from iqcore._analysis.parameters import weighing
+from iqcore._analysis.products import Ingredient, Recipe, base_of, ingredients_of, product_row
+from iqcore._analysis.selection import Selection
+from iqcore._linear.arrays import Array
+from iqcore._model.loop import SATURATION
+from iqcore._model.multiplier import Context
+from iqcore._model.problem import is_regional
+from iqcore._model.result import Skipped
+from iqcore._synthesis.structure import Structure
+from iqcore._verifier.inequality import Part
+
+_NEGLIGIBLE = 0.01
+
+
+def parts_for(
+    structure: Structure, selection: Selection, context: Context
+) -> tuple[list[Part], list[Skipped]]:
+    problem = structure.problem
+    return selection.parts_on(
+        structure.loop(np.abs), problem, context, regional=is_regional(problem)
+    )
+
+
+@attrs.frozen(eq=False)
+class Pantry:
+    """The dead zone's ingredients, compared at the frequency `omega`.
+
+    `fixed` is the one recipe, if the user has fixed every weight.
+    """
+
+    base: Ingredient | None
+    extras: tuple[Ingredient, ...]
+    fixed: Recipe | None
+    omega: float
+
+    @classmethod
+    def of(cls, parts: Sequence[Part], selection: Selection, omega: float) -> Pantry:
+        own = [part for part in parts if part.port.key == SATURATION]
+        found = ingredients_of(own, omega)
+        base = base_of(found)
+        extras = [x for x in found if x is not base and not (x.is_base and base and base.regional)]
+        fixed = []
+        for part in own:
+            weight, ranked = selection.choice(part).weight, ingredients_of([part], omega)
+            if weight is not None and ranked:
+                lead = next((x for x in ranked if not x.is_base), ranked[0])
+                fixed.append((lead, weight / (weighing(part) @ lead.theta or 1.0)))
+        size = max((x.size * ratio for x, ratio in fixed), default=1.0)
+        recipe = tuple((x, ratio / size) for x, ratio in fixed)
+        return cls(base, tuple(extras), recipe if len(fixed) == len(own) > 1 else None, omega)
+
+    def recipe(self, shares: dict[Ingredient, float] | None = None) -> Recipe:
+        """The base, and each extra at this share of the base's size."""
+        every = ({self.base: 1.0} if self.base else {}) | (shares or {})
+        return tuple((x, share / x.size) for x, share in every.items())
+
+    def one_of_each(self, share: float) -> Recipe:
+        """The base and the first extra of each multiplier."""
+        first = {id(x.part): x for x in reversed(self.extras)}
+        return self.recipe({x: share for x in self.extras if x in first.values()})
+
+    def shares_in(self, proof: Proof) -> dict[Ingredient, float]:
+        """The shares that come nearest to the dead zone's multiplier in a proof."""
+        used = [
+            (p, t)
+            for p, t in zip(proof.parts, proof.thetas, strict=True)
+            if p.port.key == SATURATION
+        ]
+        if self.base is None or not used:
+            return {}
+        columns = [self._spectrum([(x.part, x.theta / x.size)]) for x in (self.base, *self.extras)]
+        found = optimize.nnls(np.array(columns).T, self._spectrum(used, relative=True))[0]
+        if not found[0] > 0:
+            return {}
+        pairs = zip(self.extras, found[1:] / found[0], strict=True)
+        return {x: float(share) for x, share in pairs if share > _NEGLIGIBLE}
+
+    def _spectrum(self, terms: Sequence[tuple[Part, Array]], *, relative: bool = False) -> Array:
+        """The transfer from u to y around `omega`, averaged over the actuators."""
+        rows = [
+            sum(np.diag(product_row(part, theta, omega)) for part, theta in terms)
+            for omega in self.omega * 2.0 ** np.arange(-2, 3)
+        ]
+        values = np.array(rows)
+        if relative:
+            values = values / np.abs(values).max(axis=0).clip(1e-300)
+        return np.r_[values.real.mean(axis=1), values.imag.mean(axis=1)]

@@ -1,0 +1,152 @@
+"""The shapes of controller that can be designed.
+
+Each is a fixed part with a free input v. A design chooses v = Fξ + Hw, where ξ holds the states
+that the controller has: the plant's under state feedback, its own, and the multipliers' filters.
+"""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+
+from iqcore._analysis.dual_model import DualModel
+from iqcore._linear.arrays import Array, selectors
+from iqcore._linear.statespace import StateSpace, close_first
+from iqcore._model.controller import Controller
+from iqcore._model.loop import SATURATION, Loop, build_loop
+from iqcore._model.problem import Problem, is_regional
+from iqcore._verifier.inequality import Entries, claimed_loop
+
+
+@attrs.frozen(eq=False)
+class Structure:
+    """A problem whose controller is the fixed part, and where v enters that controller.
+
+    Attributes
+    ----------
+    from_w
+        The entries of H that are free. The diagonal of an algebraic loop never is: it would only
+        rescale w.
+    basis
+        The map from the design's coordinates to (x, xc).
+    hidden
+        How many of those coordinates, from the first, v may not read.
+    """
+
+    problem: Problem
+    into_state: Array
+    into_command: Array
+    from_w: Array
+    basis: Array
+    hidden: int = 0
+
+    @property
+    def controls(self) -> int:
+        return self.into_command.shape[1]
+
+    @property
+    def lagged(self) -> bool:
+        return not self.into_command.any()
+
+    def loop(self, m: Entries = np.asarray) -> Loop:
+        """The loop with v as its last inputs. `m` is as in `build_loop`."""
+        plant, loop = self.problem.plant, claimed_loop(self.problem, m)
+        system, u = loop.system, m(self.into_command)
+        to_dead_zone = u if loop.port(SATURATION) else u[:0]
+        B = np.vstack([m(plant.Bu) @ u, m(self.into_state)])
+        D = np.vstack([m(plant.Dqu) @ u, to_dead_zone, m(plant.Deu) @ u])[: system.shape[0]]
+        T, back = m(self.basis), m(np.linalg.inv(self.basis))
+        B, D = back @ np.hstack([system.B, B]), np.hstack([system.D, D])
+        return Loop(StateSpace(back @ system.A @ T, B, system.C @ T, D), loop.ports)
+
+    def controller(self, model: DualModel, F: Array, H: Array) -> Controller:
+        """The whole controller for v = Fξ + Hw, in the user's units."""
+        K, n, order = _fixed_part(self.problem), self.problem.plant.size("x"), len(self.basis)
+        raw, filters = model.unscaled, model.kept[order:]
+        y, xc, psi, w = selectors(K.D.shape[1], K.order, len(filters), len(K.D))
+        on_loop = F[:, :order] @ np.linalg.inv(self.basis)
+        v = on_loop[:, n:] @ xc + F[:, order:] @ psi + H @ w[: H.shape[1]]
+        if not self.hidden:
+            v = v + on_loop[:, :n] @ y
+        rows = raw.rate[filters]
+        inputs = rows[:, raw.order :][:, model.sizes[1] :]
+        filtered = rows[:, n:order] @ xc + rows[:, filters] @ psi
+        filtered += inputs[:, : H.shape[1]] @ w[: H.shape[1]] + inputs[:, -self.controls :] @ v
+        rate = np.vstack([K.A @ xc + K.B @ y + K.Bw @ w + self.into_state @ v, filtered])
+        u = K.C @ xc + K.D @ y + self.into_command @ v
+        state = np.vstack([xc, psi])
+        return Controller(
+            A=rate @ state.T, B=rate @ y.T, Bw=rate @ w.T,
+            C=u @ state.T, D=u @ y.T, Dw=u @ w.T, measurement=K.measurement,
+        )  # fmt: skip
+
+
+def _fixed_part(problem: Problem) -> Controller:
+    return problem.controller or Controller(D=np.zeros(problem.plant.Bu.T.shape))
+
+
+def nominal_plant(problem: Problem) -> StateSpace:
+    """The plant from u to the signal that the controller measures, with each block at its centre."""
+    plant = problem.plant
+    C, Dp = np.eye(plant.size("x")), np.zeros(plant.Bp.shape)
+    if _fixed_part(problem).measurement == "output":
+        C, Dp = plant.Cy, plant.Dyp
+    D = np.block([[plant.Dqp, plant.Dqu], [Dp, np.zeros((len(C), plant.size("u")))]])
+    whole = StateSpace(plant.A, np.hstack([plant.Bp, plant.Bu]), np.vstack([plant.Cq, C]), D)
+    centre = build_loop(attrs.evolve(problem, controller=None)).centre()
+    return close_first(whole, StateSpace.static(centre))
+
+
+def static_feedback(problem: Problem) -> Structure:
+    """u = v. In a region H buys nothing, since the gain can keep clear of the limits."""
+    (n, nu), limited = problem.plant.Bu.shape, problem.saturation is not None
+    from_w = ~np.eye(nu, nu * limited, dtype=bool) & (not is_regional(problem))
+    idle = attrs.evolve(problem, controller=Controller(D=np.zeros((nu, n))))
+    return Structure(idle, np.zeros((0, nu)), np.eye(nu), from_w, np.eye(n))
+
+
+def lagged_feedback(problem: Problem, alpha: float) -> Structure:
+    """du/dt = v - alpha u, which gives u the derivative that some multipliers read."""
+    n, nu = problem.plant.Bu.shape
+    lag = Controller(A=-alpha * np.eye(nu), C=np.eye(nu), D=np.zeros((nu, n)))
+    from_w = np.ones((nu, nu * (problem.saturation is not None)), dtype=bool)
+    fixed = attrs.evolve(problem, controller=lag)
+    return Structure(fixed, np.eye(nu), np.zeros((nu, nu)), from_w, np.eye(n + nu))
+
+
+def static_compensator(problem: Problem) -> Structure:
+    """v = Hw is added to the derivative of the controller's state and to its output."""
+    K = attrs.evolve(_fixed_part(problem), Bw=None, Dw=None)
+    nu, order = len(K.D), problem.plant.size("x") + K.order
+    into_state, into_command = selectors(K.order, nu)
+    from_w = np.vstack([np.ones((K.order, nu), dtype=bool), ~np.eye(nu, dtype=bool)])
+    fixed = attrs.evolve(problem, controller=K)
+    return Structure(fixed, into_state, into_command, from_w, np.eye(order), hidden=order)
+
+
+def plant_order_compensator(problem: Problem) -> Structure:
+    """A copy of the plant follows what saturation does to it, and v steers the copy to rest.
+
+    The controller sees y less the copy's output, so that x less the copy's state moves as in the
+    unsaturated loop. The design takes that difference in place of x.
+    """
+    K, plant = _fixed_part(problem), nominal_plant(problem)
+    n, nu = plant.B.shape
+    xc, copy = selectors(K.order, n)
+    fixed = Controller(
+        A=xc.T @ (K.A @ xc - K.B @ plant.C @ copy) + copy.T @ plant.A @ copy,
+        B=xc.T @ K.B,
+        Bw=-copy.T @ plant.B,
+        C=K.C @ xc - K.D @ plant.C @ copy,
+        D=K.D,
+        measurement=K.measurement,
+    )
+    hidden = n + K.order
+    return Structure(
+        attrs.evolve(problem, controller=fixed),
+        into_state=copy.T @ plant.B,
+        into_command=np.eye(nu),
+        from_w=~np.eye(nu, dtype=bool),
+        basis=np.eye(hidden + n) + np.eye(hidden + n, k=hidden),
+        hidden=hidden,
+    )

@@ -1,0 +1,102 @@
+"""Synthesis of a state-feedback controller."""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+
+from iqcore._analysis.budget import Budget, budgeted
+from iqcore._analysis.conclude import impossible
+from iqcore._analysis.selection import Selection, select
+from iqcore._errors import InputError
+from iqcore._linear.arrays import real_number
+from iqcore._linear.balance import eigenvalue_scales, rescaled
+from iqcore._model.multiplier import Multipliers
+from iqcore._model.problem import Problem
+from iqcore._model.result import Result
+from iqcore._model.settings import Settings
+from iqcore._registry import Registry
+from iqcore._synthesis.feedback import Designer
+from iqcore._synthesis.finish import finish, hopeless
+from iqcore._synthesis.pool import Pool
+from iqcore._synthesis.structure import nominal_plant
+from iqcore._verifier.check import missed_limit
+
+
+def synthesize(
+    problem: Problem,
+    multipliers: Multipliers = None,
+    method: str = "alternate",
+    *,
+    alpha: float | None = None,
+    settings: Settings | None = None,
+    registry: Registry | None = None,
+) -> Result:
+    """Design a state-feedback controller, and certify the loop that it makes.
+
+    Among the controllers within the objective's `slack` of the best guarantee (or under its
+    `max_gamma`), the one returned has a low unsaturated gain and moderate poles. A controller
+    that the problem already has is ignored.
+
+    Parameters
+    ----------
+    problem, multipliers, settings, registry
+        As for `analyze`.
+    method
+        ``"alternate"`` starts from the static design and alternates with analysis over mixes of
+        the multipliers. ``"theorem1"`` solves the inequality (25) of Zhang and Wu, with sound
+        triangular factors.
+    alpha
+        The pole of the lag 1/(s + alpha), where a design has one. By default it follows the plant.
+
+    Examples
+    --------
+    >>> from iqcore import MatrixPlant, Objective, Problem, Saturation, synthesize
+    >>> plant = MatrixPlant(1, Bd=1, Bu=1, Ce=1)
+    >>> goal = Objective(disturbance_norm=0.5)
+    >>> synthesize(Problem(plant, saturation=Saturation(1), objective=goal)).status
+    'certified'
+    """
+    selection = select(problem, multipliers, registry)
+    if method not in ("alternate", "theorem1"):
+        raise InputError(f"method: must be 'alternate' or 'theorem1', found {method!r:.60}")
+    alpha = None if alpha is None else real_number(alpha, "alpha", above=0)
+    with budgeted(settings) as budget:
+        return design_of(problem, selection, budget, method, alpha)
+
+
+def design_of(
+    problem: Problem,
+    selection: Selection,
+    budget: Budget,
+    method: str = "alternate",
+    alpha: float | None = None,
+) -> Result:
+    if not problem.plant.Bu.size:
+        raise InputError("plant.Bu: a design needs at least one state and one actuator")
+    problem = attrs.evolve(problem, controller=None)
+    if result := hopeless(problem):
+        return result
+    pool = Pool(problem, selection, budget)
+    designer = Designer(pool, alpha)
+    if method == "theorem1":
+        designer.by_theorem1()
+    else:
+        designer.by_alternation()
+    if not pool.proven and (reason := _stuck_mode(problem)):
+        return impossible(problem, reason)
+    return finish(pool)
+
+
+def _stuck_mode(problem: Problem) -> str | None:
+    """A mode of the nominal plant that has to move, and that no actuator reaches."""
+    plant = nominal_plant(problem)
+    plant = rescaled(plant, eigenvalue_scales(plant.A))
+    poles, left = np.linalg.eig(plant.A.T)
+    for pole, row in zip(poles, left.T, strict=True):
+        fault = "is not stable" if pole.real >= 0 else None
+        if name := missed_limit(pole, problem.objective):
+            fault = fault or f"misses {name}"
+        if fault and (np.abs(row @ plant.B) <= 1e-14 * (np.abs(row) @ np.abs(plant.B))).all():
+            return f"The plant's mode at {pole + 0:.4g} {fault}, and no actuator reaches it."
+    return None
