@@ -27,6 +27,9 @@ from iqcore._model.loop import SATURATION, build_loop
 from iqcore._model.operators import Nonlinearity, Operator, VaryingGain
 from iqcore._model.problem import Problem
 
+# A loop just past its limit would take thousands of periods to diverge.
+_MOST_PERIODS = 200
+
 
 @final
 @attrs.frozen(eq=False)
@@ -80,7 +83,8 @@ def _frozen(limit: Limit, budget: Budget) -> Witness | None:
     growth = attrs.evolve(frozen_growth(limit.linear, found.members), rate=found.value)
     pole = f"{found.value:.4g}" + (f" +/- {found.omega:.4g}j" if found.omega else "")
     cause = "an admissible constant uncertainty gives it" if found.members else "it has"
-    return _runaway(limit, found.members, growth, f"{cause} a pole at {pole}")
+    period = 2 * np.pi / found.omega if found.omega else np.inf
+    return _runaway(limit, found.members, growth, period, f"{cause} a pole at {pole}")
 
 
 def _periodic_members(
@@ -127,10 +131,12 @@ def _periodic(
     varies = any(isinstance(member, VaryingGain) for member in members)
     which = f"that varies with a period of {period:.4g}" if varies else "that is constant"
     cause = f"an admissible uncertainty {which} makes it grow like exp({growth.rate:.4g} t)"
-    return _runaway(limit, members, growth, cause)
+    return _runaway(limit, members, growth, period, cause)
 
 
-def _runaway(limit: Limit, members: Sequence[Operator], growth: Growth, cause: str) -> Witness:
+def _runaway(
+    limit: Limit, members: Sequence[Operator], growth: Growth, period: float, cause: str
+) -> Witness:
     """Start along the growing mode: far inside the actuator limits, or far beyond their reach."""
     problem, limits = limit.problem, limit.problem.saturation
     state, e_foldings = growth.direction / (largest(growth.direction) or 1.0), 40
@@ -150,7 +156,7 @@ def _runaway(limit: Limit, members: Sequence[Operator], growth: Growth, cause: s
         description=f"{subject}: {cause}",
         members=tuple(members),
         initial_state=state,
-        duration=e_foldings / growth.rate,
+        duration=min(e_foldings / growth.rate, _MOST_PERIODS * period),
     )
 
 

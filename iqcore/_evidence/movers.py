@@ -117,7 +117,10 @@ class Ramp(Mover):
         return self._at((path[:-1] + path[1:]) / 2)
 
     def member(self, path: Array, step: float, periodic: bool) -> VaryingGain:
-        return VaryingGain(step * np.arange(len(path)), self._at(path), periodic=periodic)
+        # The integrator restarts at every corner. A chord is no steeper than what it spans.
+        bends = np.abs(np.diff(path, 2)) > 1e-6 * min(self.speed * step, 1.0)
+        corners = np.flatnonzero(np.r_[True, bends, True])
+        return VaryingGain(step * corners, self._at(path[corners]), periodic=periodic)
 
 
 def movers_of(blocks: Sequence[Uncertainty], rng: np.random.Generator) -> tuple[Mover, ...]:
