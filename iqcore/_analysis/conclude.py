@@ -10,6 +10,7 @@ from iqcore._analysis.claim import Attempt, Failure, Proof
 from iqcore._analysis.task import Task
 from iqcore._model.problem import Problem, asks_gain, is_regional
 from iqcore._model.result import Result
+from iqcore._model.summary import rounded_down, rounded_up
 from iqcore._verifier import check_result
 from iqcore._verifier.hypotheses import assumptions
 from iqcore._verifier.inequality import claimed_loop
@@ -71,13 +72,25 @@ def conclude(task: Task, attempt: Attempt, bound: Frozen | None, note: str = "")
         problem=problem,
         lower_bound=plain.lower_bound,
         small_signal_gain=small_signal,
-        assumptions=assumptions(problem, claimed_loop(problem, np.abs)),
+        assumptions=(*assumptions(problem, claimed_loop(problem, np.abs)), *_on_trust(task, attempt)),
     )
     verdict = check_result(result, registry=task.selection.registry)
     if not verdict:
         message = f"A proof was found, but the verifier rejects the claim: {verdict.reason}."
         return attrs.evolve(plain, message=message, skipped=result.skipped)
     return result
+
+
+def _on_trust(task: Task, proof: Proof) -> list[str]:
+    """The multipliers for which nothing but the caller vouches."""
+    registered = {type(known) for known in task.selection.registry.multipliers.values()}
+    said = []
+    for multiplier in (part.multiplier for part in proof.parts):
+        if multiplier._on_trust:
+            said.append(f"The multiplier {multiplier.name!r} is assumed, and was not proved.")
+        elif type(multiplier) not in registered:
+            said.append(f"The multiplier {multiplier.name!r}, which is not registered, is sound.")
+    return list(dict.fromkeys(said))
 
 
 def _findings(task: Task, proof: Proof, bound: Frozen | None) -> list[str]:
@@ -88,7 +101,7 @@ def _findings(task: Task, proof: Proof, bound: Frozen | None) -> list[str]:
         scope = "every disturbance"
         if not everywhere:
             scope = f"disturbances of norm up to {goal.disturbance_norm:g}"
-        said.append(f"The loop is stable, and its L2 gain is below {gamma:.6g} for {scope}.")
+        said.append(f"The loop is stable, and its L2 gain is below {rounded_up(gamma)} for {scope}.")
     elif everywhere:
         said.append("The loop is globally stable.")
     elif goal.disturbance_norm is not None:
@@ -98,7 +111,7 @@ def _findings(task: Task, proof: Proof, bound: Frozen | None) -> list[str]:
     if goal.region_vertices is not None and everywhere:
         said.append("Every multiple of the vertices is attracted; region_scale holds a cap.")
     elif goal.region_vertices is not None:
-        said.append(f"{proof.result.region_scale:.6g} times the vertices is attracted to rest.")
+        said.append(f"{rounded_down(proof.result.region_scale or 0.0)} times the vertices is attracted to rest.")
     if gamma and bound and bound.open_loop and gamma <= bound.value * (1 + _NEAR):
         said.append(
             "The open-loop floor limits it: a large disturbance swamps the actuators, so no "

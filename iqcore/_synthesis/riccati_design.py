@@ -18,30 +18,27 @@ from iqcore._analysis.parameters import Parameters
 from iqcore._analysis.products import Ingredient, base_of, ingredients_of, region_weights
 from iqcore._analysis.reach import Reach, ReachModel
 from iqcore._analysis.reach_proof import best_proof
-from iqcore._analysis.selection import select
+from iqcore._analysis.selection import Selection
 from iqcore._analysis.static_forms import is_static
 from iqcore._analysis.survey import Survey, centred
 from iqcore._linear.arrays import Array
 from iqcore._linear.statespace import StateSpace
 from iqcore._model.controller import Controller
 from iqcore._model.loop import SATURATION, Loop, build_loop
-from iqcore._model.multiplier import Context, Multipliers
+from iqcore._model.multiplier import Context
 from iqcore._model.problem import Problem, asks_gain, is_regional
-from iqcore._registry import Registry
 from iqcore._synthesis.riccati_start import first_gain
 from iqcore._verifier.check import has_pole_region
 from iqcore._verifier.inequality import Part, compose
 
 
-def design_by_riccati(
-    problem: Problem, multipliers: Multipliers, registry: Registry | None, budget: Budget
-) -> Attempt | None:
+def design_by_riccati(problem: Problem, selection: Selection, budget: Budget) -> Attempt | None:
     """A gain u = Fx with its proof, or None for a problem that this route does not cover.
 
     It covers a gain for disturbances of bounded norm under saturation, without a pole region,
     if the dead zone has a regional multiplier and every other block a static one.
     """
-    selection, goal = select(problem, multipliers, registry), problem.objective
+    goal = problem.objective
     if not (is_regional(problem) and asks_gain(problem)) or has_pole_region(goal):
         return None
     idle = _with_gain(problem, np.zeros(problem.plant.Bu.T.shape))
