@@ -27,7 +27,7 @@ TOLERANCE = 2e-3
 sector, popov = INSTALLED.multiplier("sector"), INSTALLED.multiplier("popov")
 BLOCKS = [
     block("slope", 1, 0.0, 0.5),
-    block("slope", 2, -0.1, 0.3, odd=True, repeated=True),
+    block("slope", 2, -0.1, 0.3, odd=True),
     block("constant_scalar", 1, 0.3),
 ]
 # q = -p/((s + 1)² (s + 0.1)) under a gain up to 2: the circle criterion fails, and Popov's holds.

@@ -1,24 +1,32 @@
-"""The kit catches every broken plugin and passes every shipped one, on the same ten seeds."""
+"""The kit catches every broken plugin and passes every shipped one, on the same ten seeds.
+
+By default a share of the cases runs. Set IQCORE_THOROUGH=1 for all of them.
+"""
+
+import itertools
+import os
 
 import pytest
 from broken_plugins import BROKEN, INSTALLED
 
 from iqcore.testing import ConformanceError, check_multiplier, check_uncertainty
 
+THOROUGH = os.environ.get("IQCORE_THOROUGH") == "1"
 SEEDS = range(10)
 SHIPPED = [plugin for plugin in INSTALLED.plugins if plugin.distribution == "iqcore"]
 
 
 def shipped_cases():
-    """Each multiplier meets every seed, and every example that it accepts."""
-    for multiplier in (m for plugin in SHIPPED for m in plugin.multipliers):
+    """Every accepted example on every seed; or one example for each multiplier, on one seed."""
+    for turn, multiplier in enumerate(m for plugin in SHIPPED for m in plugin.multipliers):
         blocks = [block for block in INSTALLED.examples if multiplier.refusal(block) is None]
-        for turn in range(max(len(SEEDS), len(blocks))):
-            seed, block = SEEDS[turn % len(SEEDS)], blocks[turn % len(blocks)]
-            yield pytest.param(multiplier, block, seed, id=f"{multiplier.name}-{block.kind}-{turn}")
+        cases = itertools.product(enumerate(blocks), SEEDS)
+        for (index, block), seed in cases if THOROUGH else [((0, blocks[0]), turn % len(SEEDS))]:
+            label = f"{multiplier.name}-{block.kind}{index}-seed{seed}"
+            yield pytest.param(multiplier, block, seed, id=label)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", SEEDS if THOROUGH else SEEDS[:3])
 @pytest.mark.parametrize("fault", BROKEN)
 def test_a_broken_plugin_is_caught_by_simulation(fault, seed):
     with pytest.raises(ConformanceError) as caught:

@@ -182,8 +182,8 @@ def _steady(family: Family, case: Counterexample, theta: Array, wave: Sinusoid) 
 
 
 def shrink(family: Family, case: Counterexample) -> Counterexample:
-    """A simpler case, whose violation is at least a quarter as deep."""
-    floor = measure(family, case).depth / 4
+    """A simpler case, whose violation is at least an eighth as deep."""
+    floor = measure(family, case).depth / 8
     for simplify in (_fewer_parameters, _fewer_steps, _rounder_numbers):
         budget, done = _SHRINKING_BUDGET, 0
         while budget and (
