@@ -1,8 +1,10 @@
-"""First and second derivatives of a linear function of the least ellipsoid, in O(n³).
+"""First and second derivatives of the least ellipsoid and of its barrier, in O(n³).
 
-Everything is in the coordinates in which Q = I. The gradient takes one Lyapunov equation. The
-Hessian needs the change of Q in every direction, but only as applied to a few vectors, and the
-modes of the worst-case loop give that by products of matrices.
+Everything is in the coordinates in which Q = I. A gradient takes one Lyapunov equation. A Hessian
+needs the change of a Riccati solution in every direction, but only as applied to a few vectors,
+and the modes of the worst-case loop give that by products of matrices.
+
+The unknowns are the entries of K root, and then y.
 """
 
 from __future__ import annotations
@@ -15,103 +17,188 @@ from scipy import linalg
 
 from iqcore._analysis.reach import Reach
 from iqcore._linear.arrays import Array
-from iqcore._linear.balance import lyapunov
+
+_NEAR_DIRECTIONS = 8
 
 
 @attrs.frozen(eq=False)
 class Slopes:
-    """The derivatives of Σ pricesᵢ loadsᵢ + tr(VQ) by the entries of K root, and then by y.
+    """The derivatives of Σ pricesᵢ loadsᵢ + weight·barrier.
 
-    `costate` is the derivative by the Riccati equation's constant term, and `loads` holds the
-    gradient of each load.
+    `loads` holds the gradient of each load, and `by_stirring` is the gradient by the stirring.
     """
 
     gradient: Array
     hessian: Array
     loads: Array
-    costate: Array
+    by_stirring: Array
 
 
 class Whitened:
-    """The worst-case loop of a `Reach`, in the state for which Q = I."""
+    """The worst-case loop of a `Reach`, in the state for which Q = I.
+
+    The Riccati equation in P has the greatest solution P₊ = I, and a least one P₋. They meet
+    where it ceases to be solvable, and (P₊ - P₋)⁻¹ is I + `nearness`.
+    """
 
     def __init__(self, reach: Reach) -> None:
         model, root = reach.model, reach.root
-        self.reach, self.back = reach, linalg.solve_triangular(root, np.eye(len(root)), lower=True)
-        self.K, self.C = reach.K @ root, reach.C @ root
+        self.reach, self.back = reach, linalg.lapack.dtrtri(root, lower=1)[0]
+        self.K, self.B, self.C = reach.K @ root, self.back @ reach.B, reach.C @ root
+        self.driven = self.back @ model.split(model.rate, reach.K)[2]
         self.from_r = model.split(model.signals, reach.K)[2]
         self.feedback = np.eye(len(reach.M)) + reach.D @ reach.D.T @ reach.M
-        self.z = self.feedback @ self.C + reach.D @ (self.back @ reach.B).T
-        self.seen = self.C.T @ reach.reduced @ self.C
-        self.A = self.back @ reach.A @ root + self.seen
-        driven = self.back @ model.split(model.rate, reach.K)[2]
-        self.pushes = driven.T + self.from_r.T @ reach.M @ self.z
+        seen = self.C.T @ reach.reduced @ self.C
+        self._schur = linalg.schur(self.back @ reach.A @ root + seen, check_finite=False)
+        self.nearness = self._lyapunov(seen)
 
-    def nearness(self) -> Array:
-        """The inverse of the gap between the Riccati equation's least and greatest solutions.
+    @cached_property
+    def barrier(self) -> float:
+        """log det P₊ - log det (P₊ - P₋)."""
+        root = np.linalg.cholesky(np.eye(len(self.back)) + self.nearness)
+        return float(2 * np.log(np.diag(root)).sum())
 
-        It grows without bound as the equation becomes unsolvable.
-        """
-        values, vectors = np.linalg.eigh(lyapunov(self.A, self.seen))
-        return (vectors * values.clip(0)) @ vectors.T
+    def slopes(self, prices: Array, weight: float) -> Slopes:
+        """Exact, but for the barrier's curvature in the directions that are far from the edge."""
+        K, (k, n), bounds = self.K, self.K.shape, self.reach.model.bounds
+        values, axes = np.linalg.eigh(self.nearness)
+        wide, gap = np.eye(n) + self.nearness, axes / (1 + values) @ axes.T
+        poles, modes = np.linalg.eig(self._schur[0])
+        modes = self._schur[1] @ modes
+        inverse, pairs = np.linalg.inv(modes), -1 / (poles + poles[:, None])
+        priced = (prices / bounds)[:, None] * K
+        outer = _Branch(
+            *self._worst_case(np.eye(n)), self.reach.model.eased_middles, modes, inverse, pairs,
+            self._lyapunov(K.T @ priced + weight * self.nearness),
+        )  # fmt: skip
+        least = np.eye(n) - gap
+        inner = _Branch(
+            *self._worst_case(least), outer.middles, gap @ inverse.T, modes.T @ wide, pairs,
+            weight * wide @ self._lyapunov(gap, dual=True) @ wide,
+        )  # fmt: skip
+        gradient = outer.gradient() + inner.gradient()
+        gradient[: k * n] += 2 * priced.ravel()
+        order = np.argsort(-np.abs(values))
+        values, axes = values[order], axes[:, order]
+        near = axes[:, : min(_NEAR_DIRECTIONS, (np.abs(values) > 0.01 * abs(values[0])).sum()+2)].T
+        by_gain = outer.pushes @ outer.gramian + priced
+        by_K, by_push, by_C, dQ = outer.changes(K, by_gain, self.C, near)
+        by_B, by_driven, dP = inner.changes(self.B.T, self.driven.T, near)
+        half = self._outer_half(outer, by_C) + self._inner_half(inner, by_B, by_driven)
+        half[:, : k * n] += by_push.reshape(len(half), -1)
+        half[: k * n] += by_push.reshape(len(half), -1).T
+        half[: k * n, : k * n] += np.diag(np.repeat(prices / bounds, n))
+        hessian = half + half.T + weight * _log_curvature(values, dQ @ axes, dP @ axes)
+        loads = np.einsum("jin,in->ij", by_K, K)
+        loads[np.repeat(np.arange(k), n), np.arange(k * n)] += 2 * K.ravel()
+        stirred = outer.gramian + least @ inner.gramian @ least
+        by_stirring = (stirred @ self.back * self.back).sum(axis=0)
+        return Slopes(gradient, hessian, loads / bounds[:, None], by_stirring)
 
-    def slopes(self, prices: Array, V: Array) -> Slopes:
-        K, reach = self.K, self.reach
-        (k, n), bounds = K.shape, reach.model.bounds
-        weights = prices / bounds
-        L = lyapunov(self.A, K.T * weights @ K + V)
-        by_gain = self.pushes @ L + weights[:, None] * K
-        forces = reach.model.eased_middles @ self.z
-        gradient = np.r_[2 * by_gain.ravel(), np.tensordot(forces, self.z @ L, 2)]
-        moved = self._changes(np.vstack([K, by_gain, self.C]), forces)
-        hessian = self._through_signals(moved[:, 2 * k :], forces, L)
-        crossed = moved[:, k : 2 * k].reshape(len(moved), k * n)
-        hessian[:, : k * n] += crossed
-        hessian[: k * n] += crossed.T
-        hessian[: k * n, : k * n] += np.diag(np.repeat(weights, n))
-        loads = np.einsum("jin,in->ij", moved[:, :k], K)
-        loads[:, : k * n] += 2 * linalg.block_diag(*K[:, None]) if k else 0
-        return Slopes(gradient, hessian + hessian.T, loads / bounds[:, None], L)
+    def _worst_case(self, P: Array) -> tuple[Array, Array]:
+        """z under the worst input for the storage P, and half the inequality's slope in r."""
+        z = self.feedback @ self.C + self.reach.D @ self.B.T @ P
+        return z, self.driven.T @ P + self.from_r.T @ self.reach.M @ z
 
-    def _through_signals(self, moved: Array, forces: Array, L: Array) -> Array:
-        """Half the Hessian's part that comes from the changes of z and of the Mⱼ."""
-        reach, (k, n), count = self.reach, self.K.shape, len(moved)
-        for i in range(k):
-            moved[i * n + np.arange(n), :, np.arange(n)] += self.from_r[:, i]
-        used = moved.any(axis=(0, 2))
-        moved = moved[:, used]
-        weighed = (moved.reshape(-1, n) @ L).reshape(count, -1)
-        half = weighed @ (reach.reduced[np.ix_(used, used)] @ moved).reshape(count, -1).T
-        crossed = weighed @ (self.feedback.T[used] @ forces).reshape(len(forces), -1).T
+    def _outer_half(self, branch: _Branch, moved: Array) -> Array:
+        """Half the second variation of the equation in Q. `moved` is the change of C Q."""
+        reach, (k, n), forces = self.reach, self.K.shape, branch.forces
+        _add_gain_changes(moved, self.from_r)
+        weighed = branch.weighed(moved)
+        half = _products(weighed, reach.reduced @ moved)
+        crossed = _products(weighed, self.feedback.T @ forces)
         half[:, k * n :] += crossed
         half[k * n :] += crossed.T
         direct = reach.D.T @ forces
-        half[k * n :, k * n :] += np.tensordot(direct @ L, direct, ((1, 2), (1, 2)))
+        half[k * n :, k * n :] += _products(branch.weighed(direct), direct)
         return half
 
-    @cached_property
-    def _modes(self) -> tuple[Array, Array, Array]:
-        """The modes, their inverse, and what a Lyapunov equation multiplies each pair by."""
-        poles, modes = np.linalg.eig(self.A)
-        return modes, np.linalg.inv(modes), -1 / (poles + poles[:, None])
+    def _inner_half(self, branch: _Branch, inputs: Array, driven: Array) -> Array:
+        """The same in P₋, without the stirring. The arguments are the changes of BᵀP and drivenᵀP."""
+        reach, (k, n), forces = self.reach, self.K.shape, branch.forces
+        _add_gain_changes(inputs, reach.D.T @ reach.M @ self.from_r)
+        inputs[k * n :] += reach.D.T @ forces
+        half = _products(branch.weighed(inputs), inputs)
+        _add_gain_changes(driven, self.from_r.T @ reach.M @ self.from_r / 2)
+        driven[k * n :] += self.from_r.T @ forces
+        half[:, : k * n] += 2 * branch.weighed(driven).reshape(len(half), -1)
+        return half
 
-    def _changes(self, rows: Array, forces: Array) -> Array:
-        """rows @ dQ, for a change of each entry of K and then of each parameter."""
-        (k, n), (modes, inverse, pairs) = self.K.shape, self._modes
-        changes = np.zeros((k * n + len(forces), len(rows), n))
+    def _lyapunov(self, constant: Array, *, dual: bool = False) -> Array:
+        """The X with AᵀX + XA + constant = 0 for the worst-case loop's A, or for its transpose."""
+        (T, U), (left, right) = self._schur, ("N", "T") if dual else ("T", "N")
+        Y, factor, _ = linalg.lapack.dtrsyl(T, T, -U.T @ constant @ U, trana=left, tranb=right)
+        X = U @ Y @ U.T / factor
+        return (X + X.T) / 2
+
+
+@attrs.frozen(eq=False)
+class _Branch:
+    """How Q or P₋ changes: by the X with A X + X Aᵀ + dKᵀ pushes + pushesᵀ dK + zᵀ dM z = 0.
+
+    A has these `modes`, and the equation multiplies each pair of them by `pairs`. `gramian` is
+    the derivative of the cost by the equation's constant term.
+    """
+
+    z: Array
+    pushes: Array
+    middles: Array
+    modes: Array
+    inverse: Array
+    pairs: Array
+    gramian: Array
+
+    @property
+    def forces(self) -> Array:
+        return self.middles @ self.z
+
+    def gradient(self) -> Array:
+        by_y = np.tensordot(self.middles, self.z @ self.gramian @ self.z.T, 2)
+        return np.concatenate([2 * (self.pushes @ self.gramian).ravel(), by_y])
+
+    def weighed(self, stack: Array) -> Array:
+        return (stack.reshape(-1, len(self.gramian)) @ self.gramian).reshape(stack.shape)
+
+    def changes(self, *groups: Array) -> list[Array]:
+        """rows @ X for each group of rows, as a stack over the unknowns."""
+        (k, n), rows, modes, pairs = self.pushes.shape, np.vstack(groups), self.modes, self.pairs
+        changes = np.zeros((k * n + len(self.middles), len(rows), n))
         used = np.flatnonzero(rows.any(axis=1))
-        seen = rows[used] @ modes
-        for i, push in enumerate(self.pushes @ inverse.T):
-            through = pairs * push @ modes.T
-            for row, sight in zip(used, seen, strict=True):
-                both = sight[:, None] * through + (pairs @ (sight * push))[:, None] * modes.T
-                changes[i * n : (i + 1) * n, row] = _real_product(inverse.T, both)
-        left = inverse @ self.z.T
-        for j, force in enumerate(forces):
-            modal = left @ (force @ inverse.T) * pairs
-            changes[k * n + j, used] = _real_product(seen @ modal, modes.T)
-        return changes
+        seen, starts = rows[used] @ modes, _halves(self.inverse.T.conj())
+        for i, push in enumerate(self.pushes @ self.inverse.T):
+            through, spread = pairs * push @ modes.T, seen * push @ pairs
+            for row, sight, other in zip(used, seen, spread, strict=True):
+                both = through.T * sight + modes * other
+                changes[i * n : (i + 1) * n, row] = starts @ _halves(both).T
+        left = self.inverse @ self.z.T
+        for j, middle in enumerate(self.middles):
+            changes[k * n + j, used] = (seen @ (left @ middle @ left.T * pairs) @ modes.T).real
+        return np.split(changes, np.cumsum([len(group) for group in groups[:-1]]), axis=1)
 
 
-def _real_product(left: Array, right: Array) -> Array:
-    return np.hstack([left.real, -left.imag]) @ np.vstack([right.real, right.imag])
+def _halves(matrix: Array) -> Array:
+    """A complex matrix as a real one, with each entry's two parts side by side."""
+    return np.ascontiguousarray(matrix, dtype=complex).view(float)
+
+
+def _add_gain_changes(stack: Array, factor: Array) -> None:
+    """Add factor @ dK to the stack's matrix for each entry of K."""
+    each = np.arange(stack.shape[2])
+    for i, column in enumerate(factor.T):
+        stack[i * len(each) + each, :, each] += column
+
+
+def _products(left: Array, right: Array) -> Array:
+    return left.reshape(len(left), -1) @ right.reshape(len(right), -1).T
+
+
+def _log_curvature(values: Array, dQ: Array, dP: Array) -> Array:
+    """The curvature of -log det (I - Q P₋) itself, from the leading rows of the changes.
+
+    All are along the axes of the nearness. An entry beyond the leading columns counts twice.
+    """
+    count = dQ.shape[1]
+    twice = 1 + (np.arange(len(values)) >= count)
+    wide = np.outer(1 + values[:count], 1 + values) * twice
+    both = dQ + dP
+    return _products(both * wide, both) - _products(dQ * (1 + values[:count, None] + values) * twice, dQ)
