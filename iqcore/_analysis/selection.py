@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from iqcore._errors import InputError
+from iqcore._errors import FactorizationError, InputError
 from iqcore._model.loop import SATURATION, BlockKey, Loop, Port
 from iqcore._model.multiplier import Context, Mix, Multiplier, Multipliers
 from iqcore._model.problem import Problem
@@ -86,6 +86,8 @@ def _factorized(choice: Choice, port: Port, context: Context) -> Part | str:
             raise InputError(f"multiplier {multiplier.name!r}: {fault}")
         if not isinstance(multiplier.supersedes(port.block), tuple):
             raise InputError(f"multiplier {multiplier.name!r}: supersedes needs to give a tuple")
+    except FactorizationError as error:
+        return str(error)
     except Exception as error:
         if choice.requested:
             raise

@@ -59,6 +59,12 @@ class Subject:
             except FactorizationError as error:
                 reason = str(error)
                 continue
+            except Exception as error:
+                error.add_note(
+                    f"factorize was given the poles {context.poles}. It must take any stable "
+                    "poles, or none; it may raise iqcore.FactorizationError to decline them."
+                )
+                raise
             if not isinstance(f, Factorization):
                 raise ConformanceError(f"factorize returned a {type(f).__name__}")
             if fault := structural_fault(f, self.block.shape):
