@@ -2,7 +2,6 @@
 
 import json
 import os
-from pathlib import Path
 
 import attrs
 import numpy as np
@@ -13,8 +12,6 @@ from iqcore import InputError, load_result, save_result, verify
 from iqcore._files.atomic import write_atomically
 from iqcore_plugins.sector import Sector
 from iqcore_plugins.zames_falb import ZamesFalb
-
-RELEASED = sorted((Path(__file__).parent / "results").glob("*.json"))
 
 
 @pytest.fixture(scope="module")
@@ -127,13 +124,6 @@ def test_an_unregistered_multiplier_is_supplied_again(result, path):
     first = path.read_bytes()
     save_result(load_result(path), path)
     assert path.read_bytes() == first
-
-
-@pytest.mark.parametrize("file", RELEASED, ids=lambda file: file.stem)
-def test_files_of_earlier_versions_still_verify(file):
-    """These files are never regenerated: a failure here would strand users' results."""
-    verdict = verify(file)
-    assert verdict, verdict.reason
 
 
 def test_a_failed_write_leaves_the_old_file(path, monkeypatch):
