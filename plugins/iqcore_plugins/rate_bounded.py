@@ -135,18 +135,22 @@ class Swapping(Multiplier):
 
     def _basis(self, block: Uncertainty, context: Context) -> StateSpace:
         size, speeds = block.shape[0], [abs(pole) for pole in context.poles[:3]]
-        faster = Context([3 * a * (-1 + 1j) for a in speeds[:1]] + [-2 * a for a in speeds[:0:-1]])
-        return repeat(filter_basis(basis_poles(self.poles, faster, _MOST_STATES // size)), size)
+        room = _MOST_STATES // size
+        first = 3 * (-1 + 1j) if room > 1 else -20
+        faster = Context([first * a for a in speeds[:1]] + [-2 * a for a in speeds[:0:-1]])
+        return repeat(filter_basis(basis_poles(self.poles, faster, room)), size)
 
     def factorize(self, block: Uncertainty, context: Context) -> Factorization:
         psi, size, known = self._basis(block, context), block.shape[0], block.properties
-        n, b, r = psi.order, known.norm_bound or 0.0, known.rate or 0.0
+        unit = known.norm_bound or 1.0  # δ, and so p, are held in units of the bound
+        n, b, r = psi.order, (known.norm_bound or 0.0) / unit, (known.rate or 0.0) / unit
+        scaled = np.kron(np.diag([1, 1 / unit]), np.eye(size))
         q, p, x, y, eta, v = selectors(size, size, n, n, n, n)
         z, states = np.vstack([q, p, x, y]), np.vstack([x, y, eta])
         speed = np.abs(psi.poles()).mean() if n else 1.0  # the unit in which η is held
         supply = _real_gain("value", np.vstack([q, x]), np.vstack([p, y + r / speed * eta]), b)
         if not n:
-            return Factorization(z, supply, hard=True)
+            return Factorization(scaled, supply, hard=True)
         rates = np.vstack([psi.A @ x + psi.B @ q, psi.A @ y + psi.B @ p, psi.A @ eta + speed * v])
         W, Z = symmetric("storage", 3 * n), symmetric("terminal", 2 * n)
         stored = states.T @ W @ rates / speed
@@ -154,7 +158,7 @@ class Swapping(Multiplier):
         N = free("dynamic", 2 * size, 2 * n)
         middle = block_matrix([[symmetric("static", 2 * size), N], [N.T, 0]])
         constraints = [z.T @ middle @ z - supply, W + diagonal_blocks(Z, np.zeros((n, n)))]
-        filters = stack(np.eye(2 * size), side_by_side(psi[size:, :], psi[size:, :]))
+        filters = stack(np.eye(2 * size), side_by_side(psi[size:, :], psi[size:, :])) @ scaled
         return Factorization(
             filters, middle, hard=False, constraints=constraints, terminal_cost=Z / speed
         )
@@ -162,12 +166,16 @@ class Swapping(Multiplier):
     def formula(
         self, block: Uncertainty, context: Context, parameters: Mapping[str, Array], omega: float
     ) -> Array:
-        if "dynamic" not in parameters:
+        bound, size = block.properties.norm_bound or 0.0, block.shape[0]
+        if "dynamic" in parameters:
+            lagged = self._basis(block, context)(1j * omega)[size:]
+            half = parameters["dynamic"] @ np.kron(np.eye(2), lagged)
+            form = parameters["static"] + half + half.conj().T
+        else:
             X, G = parameters["value_scaling"], parameters["value_skew"]
-            return np.block([[(block.properties.norm_bound or 0.0) ** 2 * X, G], [G.T, -X]])
-        lagged = self._basis(block, context)(1j * omega)[block.shape[0] :]
-        half = parameters["dynamic"] @ np.kron(np.eye(2), lagged)
-        return parameters["static"] + half + half.conj().T
+            form = np.block([[(bound > 0) * X, G], [G.T, -X]])
+        units = np.repeat([1, bound or 1], size)
+        return form / np.outer(units, units)
 
 
 @hookimpl
