@@ -1,5 +1,7 @@
 # Each target makes its own environment. All it needs is Python 3.11 or later: PYTHON=... picks one.
-PYTHON ?= python3
+RECENT := import sys; sys.exit(sys.version_info < (3, 11))
+PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11 python; do \
+    $$name -c '$(RECENT)' 2> /dev/null && break; done; echo $$name)
 DEMO := .venv-demo
 DEV := .venv-dev
 
@@ -44,7 +46,7 @@ clean:
 
 $(DEV)/installed: EXTRAS := [dev]
 $(DEMO)/installed $(DEV)/installed: pyproject.toml
-	@"$(PYTHON)" -c 'import sys; sys.version_info >= (3, 11) or sys.exit("iqcore needs Python 3.11 or later: run make PYTHON=python3.11")'
+	@"$(PYTHON)" -c '$(RECENT)' || { echo "iqcore needs Python 3.11 or later: add PYTHON=its/path"; false; }
 	"$(PYTHON)" -m venv --clear $(@D)
 	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --editable ".$(EXTRAS)"
 	touch $@

@@ -143,7 +143,7 @@ def excess(free: Array, Dw: Array, saturation: Saturation) -> Array:
 def _require_well_posed(Dw: Array) -> None:
     """The loop has one solution for every input exactly if I - Dw is a P-matrix."""
     gap = np.eye(len(Dw)) - Dw
-    if not Dw.any() or np.linalg.eigvalsh(gap + gap.T)[0] > 1e-12:
+    if not Dw.any() or np.linalg.eigvalsh(gap / 2 + gap.T / 2)[0] > 1e-12:
         return
     if len(Dw) > _MOST_COUPLED_ACTUATORS:
         raise InputError(
@@ -152,7 +152,7 @@ def _require_well_posed(Dw: Array) -> None:
         )
     for count in range(1, len(Dw) + 1):
         for channels in itertools.combinations(range(len(Dw)), count):
-            if np.linalg.det(gap[np.ix_(channels, channels)]) <= 0:
+            if not np.linalg.slogdet(gap[np.ix_(channels, channels)]).sign > 0:
                 raise InputError(
                     f"controller.Dw: the algebraic loop is ill-posed when actuators "
                     f"{list(channels)} saturate; every principal minor of I - Dw must be positive"
