@@ -5,8 +5,10 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 
 import attrs
+from threadpoolctl import ThreadpoolController
 
 from iqcore._errors import InputError
 from iqcore._model.settings import Progress, Settings
@@ -42,10 +44,16 @@ class Budget:
 
 @contextmanager
 def budgeted(settings: Settings | None) -> Iterator[Budget]:
-    """The budget of a public call."""
+    """The budget of a public call. BLAS gets one thread, as more slow down matrices this small."""
     settings = Settings() if settings is None else settings
     if not isinstance(settings, Settings):
         raise InputError(f"settings: needs a Settings, found {type(settings).__name__}")
     if settings.solver is not None:
         settings = attrs.evolve(settings, solver=require_solver(settings.solver))
-    yield Budget(settings)
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield Budget(settings)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()

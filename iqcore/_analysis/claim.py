@@ -25,12 +25,16 @@ ANY_MULTIPLE = 1e9
 
 @attrs.frozen(eq=False)
 class Proof:
-    """A certified result, still without its message and lower bound, and the data behind it."""
+    """A certified result, still without its message and lower bound, and the data behind it.
+
+    It is not `tight` if the solver stalled, or had to back off before the verifier agreed.
+    """
 
     result: Result
     certificate: Certificate
     parts: tuple[Part, ...]
     thetas: tuple[Array, ...]
+    tight: bool = True
 
     @property
     def cost(self) -> float:
@@ -45,7 +49,7 @@ class Proof:
 class Failure:
     """Why there is no proof."""
 
-    cause: Outcome | Literal["rejected", "uncovered"]
+    cause: Outcome | Literal["rejected", "uncovered", "winds_up"]
     detail: str = ""
     skipped: tuple[Skipped, ...] = ()
 

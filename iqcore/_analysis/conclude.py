@@ -20,6 +20,7 @@ _CAUSES = {
     "infeasible": "No proof exists with these multipliers, as far as the solver can tell: the "
     "inequality is infeasible. That says nothing about the system. {advice}",
     "uncovered": "None of the multipliers applies to {detail}; `skipped` gives each reason.",
+    "winds_up": "While the actuators are saturated, {detail}",
     "out_of_time": "The time limit ran out before a proof was found. Raise time_limit.",
     "too_large": "The program would need more than the memory limit of {gigabytes:g} GB. "
     "Raise memory_limit, leave route and solver at their defaults, or reduce the model.",
@@ -72,7 +73,10 @@ def conclude(task: Task, attempt: Attempt, bound: Frozen | None, note: str = "")
         problem=problem,
         lower_bound=plain.lower_bound,
         small_signal_gain=small_signal,
-        assumptions=(*assumptions(problem, claimed_loop(problem, np.abs)), *_on_trust(task, attempt)),
+        assumptions=(
+            *assumptions(problem, claimed_loop(problem, np.abs)),
+            *_on_trust(task, attempt),
+        ),
     )
     verdict = check_result(result, registry=task.selection.registry)
     if not verdict:
@@ -101,7 +105,9 @@ def _findings(task: Task, proof: Proof, bound: Frozen | None) -> list[str]:
         scope = "every disturbance"
         if not everywhere:
             scope = f"disturbances of norm up to {goal.disturbance_norm:g}"
-        said.append(f"The loop is stable, and its L2 gain is below {rounded_up(gamma)} for {scope}.")
+        said.append(
+            f"The loop is stable, and its L2 gain is below {rounded_up(gamma)} for {scope}."
+        )
     elif everywhere:
         said.append("The loop is globally stable.")
     elif goal.disturbance_norm is not None:
@@ -111,7 +117,9 @@ def _findings(task: Task, proof: Proof, bound: Frozen | None) -> list[str]:
     if goal.region_vertices is not None and everywhere:
         said.append("Every multiple of the vertices is attracted; region_scale holds a cap.")
     elif goal.region_vertices is not None:
-        said.append(f"{rounded_down(proof.result.region_scale or 0.0)} times the vertices is attracted to rest.")
+        said.append(
+            f"{rounded_down(proof.result.region_scale or 0.0)} times the vertices is attracted to rest."
+        )
     if gamma and bound and bound.open_loop and gamma <= bound.value * (1 + _NEAR):
         said.append(
             "The open-loop floor limits it: a large disturbance swamps the actuators, so no "

@@ -18,6 +18,7 @@ from iqcore._verifier.inequality import Inequality
 
 _ROUNDS = 40
 _CUTS_A_ROUND = 8
+_REMEMBERED = 16
 
 
 @attrs.frozen(eq=False)
@@ -50,6 +51,12 @@ class Cuts:
         self._imposed: list[float] = []
         self._blocks = np.zeros((len(space) + 2, 0, system.shape[1], system.shape[1]), complex)
         self._impose(self._first_cuts())
+        self._start: float | None = None
+        self._critical = task.critical
+        self.extend(np.array(task.critical))
+        known = np.isin(self.omegas, task.critical) & ~np.isin(self.omegas, self._imposed)
+        if known.any():
+            self._impose(np.flatnonzero(known))
 
     def _first_cuts(self) -> Array:
         last = len(self.omegas) - 1
@@ -79,6 +86,8 @@ class Cuts:
     def extend(self, omegas: Array) -> None:
         """Sample these frequencies too."""
         new = np.setdiff1d(omegas, self.omegas)
+        if not len(new):
+            return
         order = np.argsort(np.r_[self.omegas, new])
         self.omegas = np.r_[self.omegas, new][order]
         self._samples = np.concatenate([self._samples, self.response(new)])[order]
@@ -110,15 +119,23 @@ class Cuts:
             self.extend(around(self.omegas, tops[:_CUTS_A_ROUND]))
         return bad[:_CUTS_A_ROUND]
 
-    def settle(self, effort: Effort, *, minimise: bool) -> Candidate | Outcome:
-        """Solve and cut until the inequality holds on the whole grid."""
+    def settle(self, effort: Effort, ceiling: float, *, minimise: bool) -> Candidate | Outcome:
+        """Solve and cut until the inequality holds on the whole grid, or the gain passes `ceiling`."""
         costs = np.zeros(len(self._space) + 1)
         costs[-1] = -float(minimise)
         for round_ in range(_ROUNDS):
             main = Batch(self._blocks, np.arange(len(costs)))
+            effort = attrs.evolve(effort, start=self._start or effort.start)
             point = solve(Program(costs, (main, *self._conditions)), effort)
             if point.y is None:
                 return point.status
+            if (
+                minimise
+                and point.status == "solved"
+                and point.y[-1] * (1 - effort.gap) > ceiling**2
+            ):
+                return "infeasible"
+            self._start = point.start or self._start
             # Cuts that keep coming are stopped by giving up a little more of the optimum.
             spare = effort.gap * 1.4 ** max(round_ - 6, 0) if minimise else 0.9
             candidate = Candidate(point.y[:-1], float(point.y[-1]), 1 - min(spare, 0.9))
@@ -126,4 +143,5 @@ class Cuts:
             if not len(violated):
                 return candidate
             self._impose(violated)
+            self._critical[:] = [*self._critical, *self.omegas[violated]][-_REMEMBERED:]
         return "broke_down"

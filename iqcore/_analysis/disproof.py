@@ -23,8 +23,12 @@ def _has_centre(loop: Loop) -> bool:
     return all(port.block.properties.centre is not None for port in loop.ports)
 
 
+def pole_text(pole: complex) -> str:
+    return f"{pole.real + 0:.4g}" + (f" +/- {abs(pole.imag):.4g}j" if pole.imag else "")
+
+
 def _pole(found: Frozen) -> str:
-    where = f"{found.value:.4g}" + (f" +/- {found.omega:.4g}j" if found.omega else "")
+    where = pole_text(complex(found.value, found.omega))
     return f"a pole at {where}" + (" for an admissible uncertainty" if found.members else "")
 
 
@@ -46,13 +50,36 @@ def against_any_controller(problem: Problem) -> str | None:
     return None
 
 
+def undamped_when_saturated(problem: Problem) -> str | None:
+    """Why no strict inequality holds globally: a mode that does not decay while w follows u.
+
+    That is no disproof, since the loop may still come to rest, only not exponentially.
+    """
+    K, loop = problem.controller, open_loop(problem)
+    if problem.saturation is None or not _has_centre(loop):
+        return None
+    suspects = [("plant", loop.nominal().A, _ASK_REGIONAL)]
+    if K is not None:
+        held = K.A + K.Bw @ np.linalg.solve(np.eye(len(K.Dw)) - K.Dw, K.C)
+        suspects.append(
+            ("controller", held, "Add a compensator with anti_windup. " + _ASK_REGIONAL)
+        )
+    for name, A, advice in suspects:
+        poles = np.linalg.eigvals(A)
+        if len(poles) and (worst := poles[np.argmax(poles.real)]).real >= -1e-14 * abs(poles).max():
+            return (
+                f"the {name} has a pole at {pole_text(worst)}, so no global proof exists. {advice}"
+            )
+    return None
+
+
 def against_nominal_loop(problem: Problem, survey: Survey) -> str | None:
     poles = survey.response.poles
     if not _has_centre(survey.loop) or not len(poles):
         return None
     if (worst := poles[np.argmax(poles.real)]).real >= 0:
         which = "plant" if problem.controller is None else "unsaturated loop"
-        return f"The nominal {which} is not stable: it has a pole at {worst + 0:.4g}."
+        return f"The nominal {which} is not stable: it has a pole at {pole_text(worst)}."
     if fault := pole_fault(problem):
         return f"{fault[0].upper()}{fault[1:]}."
     return None

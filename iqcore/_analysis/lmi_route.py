@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import attrs
 import numpy as np
 
 from iqcore._analysis.claim import Attempt, Failure, certify
@@ -44,5 +45,5 @@ def prove_by_lmi(task: Task, parts: Sequence[Part], *, inner: bool) -> Attempt:
         gamma = weight**0.5 if gain else None
         attempt = certify(task.problem, parts, thetas, storage, gamma, task.selection.registry)
         if not isinstance(attempt, Failure):
-            break
+            return attrs.evolve(attempt, tight=gap == GAPS[0] and solution.status == "solved")
     return attempt

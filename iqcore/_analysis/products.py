@@ -55,7 +55,7 @@ Recipe = tuple[tuple[Ingredient, float], ...]
 def ingredients_of(parts: Sequence[Part], omega: float) -> list[Ingredient]:
     """The distinct ingredients of the dead zone's parts, compared at the frequency `omega`."""
     found: list[Ingredient] = []
-    for part in sorted(parts, key=lambda part: part.factorization.filter.order):
+    for part in sorted(parts, key=lambda x: (x.factorization.filter.order, len(x.middle))):
         for theta in _directions(part, omega) if part.factorization.hard else ():
             new = Ingredient(part, theta, product_row(part, theta, omega))
             if new.size and not any(_parallel(new, old) for old in found):
@@ -74,7 +74,8 @@ def product_row(part: Part, theta: Array, omega: float) -> Array:
     read = [u, w] + [1j * omega * u] * f.reads_derivative + [r] * (f.levels is not None)
     z = f.filter(1j * omega) @ np.vstack(read)
     form = z.conj().T @ np.tensordot(theta, part.middle, 1) @ z
-    return form[size : 2 * size] * np.repeat([1, 0.5, 1], size)
+    row = form[size : 2 * size] * np.repeat([1, 0.5, 1], size)
+    return np.where(np.abs(row) > 1e-12 * largest(row), row, 0)
 
 
 def _directions(part: Part, omega: float) -> list[Array]:
@@ -98,7 +99,9 @@ def _directions(part: Part, omega: float) -> list[Array]:
 
 def region_weights(part: Part) -> Array:
     """For each entry of θ, the λ in a regional part's terms -2 λᵢ wᵢ rᵢ."""
-    _, on_w, *_, on_r = np.split(part.factorization.filter.D, 3 + part.factorization.reads_derivative, 1)
+    _, on_w, *_, on_r = np.split(
+        part.factorization.filter.D, 3 + part.factorization.reads_derivative, 1
+    )
     return -np.diagonal(on_w.T @ part.middle @ on_r, axis1=1, axis2=2)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import attrs
@@ -9,6 +10,7 @@ import numpy as np
 
 from iqcore._analysis.bounds import open_loop, open_loop_floor, unstable_member
 from iqcore._analysis.claim import Attempt, Failure, Proof, better
+from iqcore._analysis.disproof import undamped_when_saturated
 from iqcore._analysis.lmi_route import prove_by_lmi
 from iqcore._analysis.poles import ladder
 from iqcore._analysis.regional import Start, prove_regionally
@@ -36,27 +38,34 @@ class Search:
     enough
         A cost that ends the search, such as a lower bound.
     inner
-        The proof is one of many in a design, so it is neither pruned nor sent through cvxpy.
+        The proof is one of many in a design, so it is not sent through cvxpy.
+    ceiling
+        A cost above which a proof is of no use.
     """
 
     task: Task
     enough: float = 0.0
     inner: bool = False
     start: Start | None = None
+    ceiling: float = math.inf
 
     def best(self) -> Attempt:
+        """The best proof, without the multipliers that it does not need."""
+        return self.pruned(self.unpruned())
+
+    def unpruned(self) -> Attempt:
         problem = self.task.problem
         if not is_regional(problem) or problem.controller is None:
-            return self._pruned(self._climb(regional=False))
+            return self._climb(regional=False)
         if not asks_gain(problem) and self._global_may_help(np.inf):
             attempt = self._climb(regional=False)
             if isinstance(attempt, Proof):
-                return self._pruned(attempt)
+                return attempt
         attempt = self._climb(regional=True)
         # A global proof holds in any region, and may use soft multipliers.
         if asks_gain(problem) and not self._done(attempt) and self._global_may_help(attempt.cost):
             attempt = better(attempt, self._climb(regional=False))
-        return self._pruned(attempt)
+        return attempt
 
     def at(self, context: Context, *, regional: bool, near: Attempt | None = None) -> Attempt:
         """The best proof with this one basis."""
@@ -79,6 +88,8 @@ class Search:
 
     def _climb(self, *, regional: bool) -> Attempt:
         task = self.task
+        if not regional and (mode := undamped_when_saturated(task.problem)):
+            return Failure("winds_up", mode)
         best: Attempt = Failure("uncovered")
         size, idle = None, 0
         for context in ladder(task.survey):
@@ -87,7 +98,7 @@ class Search:
             )
             before, size = size, (_order(parts), sum(len(part.middle) for part in parts))
             if size == before:
-                break
+                continue
             if before is not None and self._too_rich(*size, regional=regional):
                 break
             attempt = self._attempt(parts, skipped, regional, best)
@@ -123,44 +134,48 @@ class Search:
             start = Start.of(near, order) if isinstance(near, Proof) else self.start
             attempt = prove_regionally(self.task, parts, start, inner=self.inner)
         else:
-            attempt = self._globally(parts)
+            attempt = self._globally(
+                parts, min(self.ceiling, near.cost * (1 + TOLERANCE) if near else math.inf)
+            )
         if isinstance(attempt, Proof):
             return attempt.skipping(skipped)
         return attrs.evolve(attempt, skipped=tuple(skipped))
 
-    def _globally(self, parts: Sequence[Part]) -> Attempt:
+    def _globally(self, parts: Sequence[Part], ceiling: float) -> Attempt:
+        """One route, and the other if that is affordable and the first was not conclusive."""
         task = self.task
         settings, loop = task.budget.settings, task.survey.loop
         order = loop.system.order + _order(parts)
         if settings.route == "lmi" or settings.solver is not None or not loop.system.shape[1]:
             return prove_by_lmi(task, parts, inner=False)
         if settings.route == "riccati":
-            return prove_by_riccati(task, parts)
+            return prove_by_riccati(task, parts, ceiling)
         needs_storage = any(port.block.properties.centre is None for port in loop.ports)
-        small = order <= _SMALL_ORDER and not _order(parts) and not self.inner
-        routes = [lambda: prove_by_riccati(task, parts)]
+        lmi_first = needs_storage or (order <= _SMALL_ORDER and not _order(parts))
+        routes = [lambda: prove_by_riccati(task, parts, ceiling)]
         if order <= _LARGEST_FALLBACK_ORDER or needs_storage:
-            routes.insert(
-                0 if small or needs_storage else 1,
-                lambda: prove_by_lmi(task, parts, inner=self.inner),
-            )
-        attempt: Attempt = Failure("infeasible")
+            routes.insert(1 - lmi_first, lambda: prove_by_lmi(task, parts, inner=self.inner))
+        best: Attempt = Failure("infeasible")
         for route in routes:
             attempt = route()
-            if isinstance(attempt, Proof) or attempt.cause == "out_of_time":
+            best = attempt if isinstance(best, Failure) else better(best, attempt)
+            if isinstance(attempt, Proof):
+                if attempt.tight:
+                    break
+            elif attempt.cause == "out_of_time" or (
+                attempt.cause == "infeasible" and not lmi_first
+            ):
                 break
-            if attempt.cause == "infeasible" and not small:
-                break
-        return attempt
+        return best
 
-    def _pruned(self, attempt: Attempt) -> Attempt:
+    def pruned(self, attempt: Attempt) -> Attempt:
         """Try without each multiplier that nobody asked for, the largest first."""
-        if isinstance(attempt, Failure) or self.inner:
+        if isinstance(attempt, Failure):
             return attempt
         proof, task = attempt, self.task
         limit, regional = proof.cost * (1 + TOLERANCE / 2), proof.certificate.level is not None
-        quick = attrs.evolve(self, inner=True)
-        for part in sorted(proof.parts, key=lambda part: -len(part.middle)):
+        quick = attrs.evolve(self, inner=True, ceiling=limit)
+        for part in sorted(proof.parts, key=lambda part: len(part.middle))[::-1]:
             rest = [other for other in proof.parts if other is not part]
             alone = all(other.port.key != part.port.key for other in rest)
             if alone or task.selection.choice(part).requested or task.budget.spent:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import attrs
 import numpy as np
 
 from iqcore._analysis.claim import Attempt, Failure, certify
@@ -23,7 +24,8 @@ _GAPS = (2e-4, 3e-3, 4e-2)
 _HAMILTONIAN_TESTS = 5
 
 
-def prove_by_riccati(task: Task, parts: Sequence[Part]) -> Attempt:
+def prove_by_riccati(task: Task, parts: Sequence[Part], ceiling: float) -> Attempt:
+    """The best proof. A gain above `ceiling` is of no use, and counts as infeasible."""
     signals, space = centred(compose(task.survey.loop, parts)), task.parameters(parts)
     n, inputs = signals.order, signals.rate.shape[1] - signals.order
     if 8 * 60 * n**2 > 1e9 * task.budget.settings.memory_limit:
@@ -34,7 +36,7 @@ def prove_by_riccati(task: Task, parts: Sequence[Part]) -> Attempt:
     attempt: Attempt = Failure("broke_down")
     for gap in _GAPS:
         for _ in range(_HAMILTONIAN_TESTS):
-            found = cuts.settle(task.budget.effort(gap), minimise=asks_gain(task.problem))
+            found = cuts.settle(task.budget.effort(gap), ceiling, minimise=asks_gain(task.problem))
             if not isinstance(found, Candidate):
                 return (
                     attempt if isinstance(attempt, Failure) and attempt.detail else Failure(found)
@@ -44,7 +46,7 @@ def prove_by_riccati(task: Task, parts: Sequence[Part]) -> Attempt:
                 attempt = outcome
                 break
         if not isinstance(attempt, Failure):
-            break
+            return attrs.evolve(attempt, tight=gap == _GAPS[0])
     return attempt
 
 
@@ -72,11 +74,14 @@ def _recover(
                 return attempt if shape is not None else None
             P = solution.X
             for newton_steps in (0, 1, 3, 6):
+                before = attempt
                 for _ in range(newton_steps):
                     P = refined(A, B, perturbed, P)
                 attempt = certify(task.problem, parts, thetas, P, gamma, task.selection.registry)
                 if not isinstance(attempt, Failure):
                     return attempt
+                if attempt == before:
+                    break
         except np.linalg.LinAlgError:
             break
         shape = _rounding_shape(signals, P, perturbed)

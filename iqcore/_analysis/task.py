@@ -18,12 +18,16 @@ from iqcore._verifier.inequality import Inequality, Part, claimed_loop
 
 @attrs.frozen(eq=False)
 class Task:
-    """A problem with its controller in place, the multipliers to try, and the budget."""
+    """A problem with its controller in place, the multipliers to try, and the budget.
+
+    `critical` gathers frequencies that one attempt found to matter, for the next to start from.
+    """
 
     problem: Problem
     selection: Selection
     budget: Budget
     survey: Survey
+    critical: list[float] = attrs.field(factory=list)
 
     @classmethod
     def of(cls, problem: Problem, selection: Selection, budget: Budget) -> Task:

@@ -13,11 +13,13 @@ import time
 import numpy as np
 from scipy import linalg
 
-from iqcore._linear.arrays import Array, adjoint
+from iqcore._linear.arrays import Array, adjoint, spans
 from iqcore._sdp.program import Batch, Point, Program
 
-_ITERATIONS = 90
+_ITERATIONS, _PATIENCE = 90, 12
 _STEP_SHARE = 0.95
+_LEAST_PIVOT = 3e-6
+_MOST_ORTHOGONAL_WORK = 2e9
 
 
 class _Cone:
@@ -74,21 +76,40 @@ class _Cone:
 
 
 class _Newton:
-    """The factored normal equations. A small shift covers variables that depend on others."""
+    """The factored normal equations. A small shift covers variables that depend on others.
+
+    Forming them squares the condition number. When that costs too many digits, the step comes
+    from an orthogonal factorization of the rows instead.
+    """
 
     def __init__(self, cones: list[_Cone], size: int) -> None:
-        self.cones, self.H = cones, np.zeros((size, size))
+        self.cones, H = cones, np.zeros((size, size))
         for cone in cones:
             at = cone.batch.variables
-            self.H[at[:, None], at] += cone.rows @ cone.rows.T
-        diagonal = np.diag(self.H)
+            H[at[:, None], at] += cone.rows @ cone.rows.T
+        diagonal = np.diag(H)
         self.t = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
-        scaled = self.H * self.t * self.t[:, None]
+        scaled = H * self.t * self.t[:, None]
         for shift in (1e-14, 1e-12, 1e-9):
             self.factor, failed = linalg.lapack.dpotrf(scaled + shift * np.eye(size), lower=True)
             if not failed:
-                return
-        raise np.linalg.LinAlgError
+                break
+        self.where = spans([cone.rows.shape[1] for cone in cones])
+        self.basis: Array | None = None
+        poor = failed or np.diag(self.factor).min() < _LEAST_PIVOT
+        if poor and self.where[-1].stop * size**2 < _MOST_ORTHOGONAL_WORK:
+            self._orthogonalize()
+        elif failed:
+            raise np.linalg.LinAlgError
+
+    def _orthogonalize(self) -> None:
+        size, length = len(self.t), self.where[-1].stop
+        rows = np.zeros((size, length + size))
+        for cone, at in zip(self.cones, self.where, strict=True):
+            rows[cone.batch.variables, at] = cone.rows * self.t[cone.batch.variables, None]
+        rows[:, length:] = 1e-11 * np.eye(size)
+        Q, R = linalg.qr(rows.T, mode="economic", overwrite_a=True, check_finite=False)
+        self.basis, self.factor = Q[:length], R.T
 
     def gather(self, flats: list[Array]) -> Array:
         total = np.zeros(len(self.t))
@@ -100,7 +121,14 @@ class _Newton:
         self, targets: list[Array], dual_residual: Array, refinements: int
     ) -> tuple[Array, list[Array], list[Array]]:
         dy, dS = np.zeros(len(self.t)), [cone.residual for cone in self.cones]
-        for _ in range(1 + refinements):
+        if self.basis is not None:
+            left = np.concatenate([a - b for a, b in zip(targets, dS, strict=True)])
+            z = linalg.lapack.dtrtrs(self.factor, self.t * dual_residual, lower=True)[0]
+            z += left @ self.basis
+            dy = self.t * linalg.lapack.dtrtrs(self.factor, z, lower=True, trans=1)[0]
+            moved = self.basis @ z
+            dS = [s + moved[at] for s, at in zip(dS, self.where, strict=True)]
+        for _ in range(1 + refinements if self.basis is None else 0):
             wanted = self.gather([a - b for a, b in zip(targets, dS, strict=True)]) + dual_residual
             dy = dy + self.t * linalg.lapack.dpotrs(self.factor, self.t * wanted, lower=True)[0]
             dS = [cone.residual + dy[cone.batch.variables] @ cone.rows for cone in self.cones]
@@ -111,7 +139,7 @@ class _Newton:
         return share / np.max(reach, axis=0).clip(share)
 
 
-def interior_point(program: Program, gap: float, deadline: float, start: float = 100.0) -> Point:
+def interior_point(program: Program, gap: float, deadline: float, start: float) -> Point:
     """Maximise to the relative `gap`, from S = X = `start`·I, until `time.monotonic` passes
     `deadline`. Without an objective, any well-centred feasible point is the answer."""
     best: list[Array] = []
@@ -135,6 +163,7 @@ def _iterate(
     cones = [_Cone(batch, start) for batch in program.batches]
     degree = sum(cone.lam.size for cone in cones)
     y, feasible, crawling = np.zeros(len(c)), False, 0
+    gaps: list[float] = []
     for _ in range(_ITERATIONS):
         if time.monotonic() > deadline:
             return Point("out_of_time")
@@ -145,9 +174,11 @@ def _iterate(
         residual, total = pull + c, sum((cone.lam**2).sum() for cone in cones)
         if feasible:
             visited.append(y)
-            enough = total + abs(y @ residual) <= gap * abs(c @ y) + 1e-14
-            if enough if c.any() else len(visited) > 2:
+            gaps.append(total + abs(y @ residual))
+            if gaps[-1] <= gap * abs(c @ y) + 1e-14 if c.any() else len(visited) > 2:
                 return Point("solved", y)
+            if len(gaps) > _PATIENCE and min(gaps[-_PATIENCE:]) > 0.7 * min(gaps[:-_PATIENCE]):
+                break
         elif np.linalg.norm(pull) < -1e-10 * sum(cone.constant @ cone.centre for cone in cones):
             return Point("infeasible")
         # Predict, then aim at a point of the central path no further in than the gap needs.

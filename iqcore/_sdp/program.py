@@ -46,10 +46,12 @@ class Program:
 @attrs.frozen(eq=False)
 class Point:
     """A solver's answer. With ``solved`` or ``feasible`` (the gap is still open), y is strictly
-    feasible in floating point; otherwise it is None."""
+    feasible in floating point; otherwise it is None. `start` is the one that served, to be tried
+    first on a like program."""
 
     status: Outcome
     y: Array | None = None
+    start: float | None = None
 
 
 @attrs.frozen(eq=False)

@@ -15,6 +15,7 @@ from iqcore._sdp.interior import interior_point
 from iqcore._sdp.program import Point, Program, Solution, batches_of, equilibrated
 
 _LARGEST_FOR_CLARABEL = 16
+_STARTS = (1e2, 1e6)
 
 
 @attrs.frozen
@@ -32,6 +33,8 @@ class Effort:
     inner
         The program is one of many, so it is not worth compiling for cvxpy. Otherwise a small one
         goes to Clarabel first.
+    start
+        The size of the first iterate.
     """
 
     gap: float = 2e-4
@@ -39,6 +42,7 @@ class Effort:
     gigabytes: float = 2.0
     solver: str | None = None
     inner: bool = True
+    start: float = _STARTS[0]
 
     def fits(self, variables: int, size: int) -> bool:
         """Whether a dense inequality of this size is estimated to fit in memory."""
@@ -74,7 +78,7 @@ def solve(program: Program, effort: Effort) -> Point:
         return Point("broke_down")
     scaled, factors = equilibrated(program)
     point = _attempts(scaled, effort)
-    return point if point.y is None else Point(point.status, point.y * factors)
+    return point if point.y is None else attrs.evolve(point, y=point.y * factors)
 
 
 def _attempts(program: Program, effort: Effort) -> Point:
@@ -85,11 +89,12 @@ def _attempts(program: Program, effort: Effort) -> Point:
         point = through_cvxpy(program, gap, deadline, "CLARABEL")
         if point.status == "solved":
             return point
-    first = interior_point(program, gap, deadline)
+    first = interior_point(program, gap, deadline, effort.start)
     if first.status in ("solved", "out_of_time"):
         return first
     # A start that is too small for the solution stalls, and can look like infeasibility.
-    second = interior_point(program, gap, deadline, start=1e6)
+    other = _STARTS[effort.start < _STARTS[1]]
+    second = attrs.evolve(interior_point(program, gap, deadline, other), start=other)
     if first.y is None or second.y is None:
         return second if first.y is None else first
     return second if program.objective @ second.y > program.objective @ first.y else first

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import attrs
-
 from iqcore._analysis.budget import budgeted
 from iqcore._analysis.claim import Failure
 from iqcore._analysis.conclude import impossible
@@ -17,7 +15,7 @@ from iqcore._model.problem import Problem
 from iqcore._model.result import Result
 from iqcore._model.settings import Settings
 from iqcore._registry import Registry
-from iqcore._synthesis.convex import alternated, lead_of, settle
+from iqcore._synthesis.convex import alternated, lead_of, nominal_lead, settle
 from iqcore._synthesis.feedback import Pace
 from iqcore._synthesis.finish import finish, hopeless
 from iqcore._synthesis.plan import Draft, Plan
@@ -95,9 +93,6 @@ def _compensate(pool: Pool, structure: Structure) -> None:
         pool.record(None, Failure("uncovered", detail, tuple(skipped)))
         return
     plan = Plan(structure, [part for part in parts if part.port.key != SATURATION], recipe)
-    lead = lead_of(pool, plan)
-    if lead is None and plan.model.families:
-        lead = lead_of(pool, attrs.evolve(plan, parts=()))
-    if lead is not None:
+    if lead := lead_of(pool, plan) or nominal_lead(pool, plan):
         moves_poles = structure.hidden < len(structure.basis)
         settle(pool, alternated(pool, lead), pace.radii if moves_poles else (None,))

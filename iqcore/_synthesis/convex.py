@@ -18,10 +18,12 @@ from iqcore._model.problem import is_regional
 from iqcore._synthesis.plan import Plan
 from iqcore._synthesis.pool import Candidate, Pool
 from iqcore._synthesis.programs import best_controller, best_guarantee
+from iqcore._synthesis.recipes import parts_for
 
 SPENT = 0.85
 """The share of the slack that a design program spends. The analysis needs the rest."""
 _ROUNDS = 4
+_BACK_OFF = (1.01, 1.2, 2.0, 5.0)
 
 
 @attrs.frozen(eq=False)
@@ -39,6 +41,14 @@ def lead_of(pool: Pool, plan: Plan) -> Lead | None:
         return Lead(plan, point)
     pool.record(None, Failure(point.status))
     return None
+
+
+def nominal_lead(pool: Pool, plan: Plan) -> Lead | None:
+    """Where the static multipliers allow no design, leave out the blocks that have better ones."""
+    richer, _ = parts_for(plan.structure, pool.selection, Context([-1.0]))
+    keys = {part.port.key for part in richer if not is_static(part)}
+    kept = [part for part in plan.parts if part.port.key not in keys]
+    return lead_of(pool, attrs.evolve(plan, parts=kept)) if len(kept) < len(plan.parts) else None
 
 
 def alternated(pool: Pool, lead: Lead) -> Lead:
@@ -100,31 +110,33 @@ def spend(pool: Pool, lead: Lead, radii: Sequence[float | None]) -> float | None
     return radii[0]
 
 
-def is_whole(plan: Plan) -> bool:
-    """Whether the plan's programs cover every block, so that their cost is a promise."""
-    return len(plan.model.families) == len(plan.structure.problem.uncertainty)
-
-
 def settle(pool: Pool, lead: Lead, radii: Sequence[float | None]) -> float | None:
     """Turn a lead into proven controllers, and give the radius that served."""
-    if is_whole(lead.plan):
+    seen = {family.port.key for family in lead.plan.model.families}
+    unseen = [f"uncertainty[{k}]" for k in range(len(pool.problem.uncertainty)) if k not in seen]
+    if not unseen:
         pool.aim = min(pool.aim, lead.point.cost)
         return spend(pool, lead, radii)
-    # The programs do not see some block, so ever gentler controllers are put to the analysis.
-    radius, misses = radii[0], 0
-    for factor in (1.01, 1.1, 1.3, 2.0, 4.0, 10.0):
-        for _ in range(2):
-            gentler = radius and radius / 3
-            before, candidate = (
-                pool.cost,
-                holding(pool, lead.plan, lead.point.cost * factor, radius),
-            )
-            if candidate is None:
-                radius = radius and min(radius * 3, radii[0] or math.inf)
-                break
-            pool.offer(candidate)
-            misses = 0 if pool.cost < before or not pool.proven else misses + 1
-            radius = gentler
-        if misses > 1 or pool.cost < lead.point.cost * factor * 1.05:
-            break
+    pool.notes.append(
+        f"{' and '.join(unseen).capitalize()} cannot be designed for with a static multiplier "
+        "here, so the design took the nominal value, and only the analysis covers the whole set."
+    )
+    _back_off(pool, lead, radii)
     return radii[0]
+
+
+def _back_off(pool: Pool, lead: Lead, radii: Sequence[float | None]) -> None:
+    """The programs do not see some block, so ever gentler controllers are put to the analysis."""
+    radius, misses = radii[0], 0
+    for factor in _BACK_OFF:
+        cost = lead.point.cost * factor
+        candidate = holding(pool, lead.plan, cost, radius)
+        while radius and (gentler := holding(pool, lead.plan, cost, radius / 2.5)):
+            candidate, radius = gentler, radius / 2.5
+            if radius < 1e-3 * (radii[0] or 0):
+                break
+        before = pool.cost
+        pool.offer(candidate)
+        misses = 0 if pool.cost < before or not pool.proven else misses + 1
+        if misses > 1 or pool.cost < cost * 1.05:
+            break

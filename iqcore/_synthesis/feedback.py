@@ -18,7 +18,15 @@ from iqcore._model.controller import Controller
 from iqcore._model.loop import SATURATION, Loop
 from iqcore._model.multiplier import Context
 from iqcore._model.problem import Problem, asks_gain, is_regional
-from iqcore._synthesis.convex import Lead, alternated, cost_to_hold, holding, lead_of, settle
+from iqcore._synthesis.convex import (
+    Lead,
+    alternated,
+    cost_to_hold,
+    holding,
+    lead_of,
+    nominal_lead,
+    settle,
+)
 from iqcore._synthesis.damping import damping_drafts
 from iqcore._synthesis.plan import Draft, Plan
 from iqcore._synthesis.pool import Candidate, Pool
@@ -123,7 +131,7 @@ class Designer:
         spare = (problem.objective.max_gamma or lowest * (1 + problem.objective.slack)) >= pool.cost
         if idle is None or spare:
             return
-        attempt = idle.search(lowest).best()
+        attempt = idle.search(lowest, pool.cost).unpruned()
         pool.record(idle, attempt)
         chosen = pool.choice()
         if isinstance(attempt, Failure) or chosen is None or chosen[0] is not idle:
@@ -146,8 +154,8 @@ class Designer:
         if mixing and has_pole_region(self.problem.objective) and not self._at_floor(leads[0]):
             plans = [self.plan(pantry.recipe({x: _FIRST_SHARE})) for x in pantry.extras]
             leads += [lead_of(pool, plan) for plan in plans]
-        if not any(leads) and first.model.families and not pool.proven:
-            leads = [lead_of(pool, attrs.evolve(first, parts=()))]
+        if not any(leads) and not pool.proven:
+            leads = [nominal_lead(pool, first)]
         found = [lead for lead in leads if lead]
         if not found:
             return
@@ -169,15 +177,6 @@ class Designer:
         if not self.problem.plant.A.trace() and (draft := lead.plan.draft(lead.point)):
             if candidate := self.pool.candidate(draft):
                 self.pace = Pace.of(self.problem, candidate.task.survey.response.poles)
-        seen = {family.port.key for family in lead.plan.model.families}
-        unseen = [
-            f"uncertainty[{k}]" for k in range(len(self.problem.uncertainty)) if k not in seen
-        ]
-        if unseen:
-            self.pool.notes.append(
-                f"No static multiplier fits {' and '.join(unseen)}, so that cannot be designed "
-                "for: the design took its nominal value, and only the analysis covers the set."
-            )
         return settle(self.pool, lead, self.pace.radii)
 
 

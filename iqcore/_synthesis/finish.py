@@ -8,7 +8,12 @@ from iqcore._analysis.analyze import lower_bound
 from iqcore._analysis.bounds import Frozen, has_floor, open_loop_floor
 from iqcore._analysis.claim import Attempt, Failure, better
 from iqcore._analysis.conclude import conclude, failure_message, impossible
-from iqcore._analysis.disproof import against_any_controller, against_max_gamma
+from iqcore._analysis.disproof import (
+    against_any_controller,
+    against_max_gamma,
+    undamped_when_saturated,
+)
+from iqcore._analysis.prove import TOLERANCE
 from iqcore._model.problem import Problem, is_regional
 from iqcore._model.result import Result
 from iqcore._synthesis.pool import Pool
@@ -24,6 +29,11 @@ def hopeless(problem: Problem) -> Result | None:
     """The result for a problem that no controller can solve, if that is plain at once."""
     if reason := against_any_controller(problem):
         return impossible(problem, reason)
+    if has_floor(problem) and (
+        mode := undamped_when_saturated(attrs.evolve(problem, controller=None))
+    ):
+        message = failure_message(Failure("winds_up", mode), problem, 0.0)
+        return Result(status="not_certified", message=message, problem=problem)
     floor = None if problem.objective.max_gamma is None else floor_of(problem)
     reason = against_max_gamma(problem, floor)
     return impossible(problem, reason, floor) if reason else None
@@ -37,14 +47,15 @@ def finish(pool: Pool, advice: str = "") -> Result:
         cause = failure_message(failure, problem, pool.budget.settings.memory_limit)
         return _not_found(pool, f"No controller was found. {cause}", advice)
     candidate, proof = chosen
-    task, attempt = candidate.task, proof
-    bound = lower_bound(task)
+    task, bound = candidate.task, lower_bound(candidate.task)
     large = task.survey.loop.system.order > _LARGEST_REANALYSED_REGIONAL_ORDER
-    final: Attempt = attempt
+    final: Attempt = proof
     if not (pool.budget.spent or (large and is_regional(problem))):
-        full = candidate.search(bound.value if bound else 0.0, inner=False).best()
-        keeps = full.cost <= min(proof.cost * 1.001, max(pool.limit(), proof.cost))
-        final = full if keeps else better(proof, full)
+        search = candidate.search(bound.value if bound else 0.0)
+        if proof.cost > search.enough * (1 + TOLERANCE):
+            final = better(proof, search.unpruned())
+        if (lean := search.pruned(final)).cost <= max(pool.limit(), final.cost):
+            final = lean
     if limit is not None and final.cost > limit:
         found = f"The best guarantee found is {final.cost:.6g}, which is above max_gamma."
         return _not_found(pool, found, advice)

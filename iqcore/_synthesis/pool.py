@@ -30,8 +30,8 @@ class Candidate:
     start: Start | None
     merit: float
 
-    def search(self, enough: float, *, inner: bool = True) -> Search:
-        return Search(self.task, enough, inner, self.start)
+    def search(self, enough: float, ceiling: float = math.inf) -> Search:
+        return Search(self.task, enough, inner=True, start=self.start, ceiling=ceiling)
 
 
 @attrs.define(eq=False)
@@ -84,7 +84,7 @@ class Pool:
             return False
         if enough is None:
             enough = self.limit() / 1.001 if math.isfinite(self.aim) else 0.0
-        attempt = candidate.search(enough).best()
+        attempt = candidate.search(enough, max(self.limit(), self.cost)).unpruned()
         self.record(candidate, attempt)
         return isinstance(attempt, Proof) and attempt.cost <= self.limit()
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
+import attrs
 import numpy as np
 
 from iqcore._analysis.dual_program import DualProgram
@@ -17,8 +18,9 @@ from iqcore._synthesis.plan import Plan
 
 _INSIDE = 1e-4
 """The share by which a pole region is shrunk, so that rounding keeps the poles in it."""
-_LOOP_GAIN, _LOOP_MARGIN = 20.0, 0.02
-"""Bounds on an algebraic loop: on the size of Dw, and on how near I - Dw is to singular."""
+_LOOP_MARGINS = (0.05, 5e-3, 5e-4)
+"""How far from singular I - Dw is kept, and the reciprocal of a bound on Dw: the first that works."""
+_START = 1e4
 
 
 def best_guarantee(plan: Plan, effort: Effort) -> DualPoint | Solution:
@@ -34,9 +36,19 @@ def best_guarantee(plan: Plan, effort: Effort) -> DualPoint | Solution:
 def best_controller(
     plan: Plan, cost: float, radius: float | None, effort: Effort
 ) -> DualPoint | Solution:
-    """Hold this cost, keep the poles within the radius, and make the rest as good as can be.
+    """Hold this cost, keep the poles within the radius, and make the rest as good as can be."""
+    shape = plan.structure
+    for margin in _LOOP_MARGINS if shape.hidden and shape.has_loop else _LOOP_MARGINS[:1]:
+        found = _held(plan, cost, radius, margin, attrs.evolve(effort, start=_START))
+        if isinstance(found, DualPoint):
+            break
+    return found
 
-    The guarantee is homogeneous in the unknowns and `unit`, the weight on d. Leaving that free
+
+def _held(
+    plan: Plan, cost: float, radius: float | None, margin: float, effort: Effort
+) -> DualPoint | Solution:
+    """The guarantee is homogeneous in the unknowns and `unit`, the weight on d. Leaving that free
     gives the second inequality its own scale on d, with no search.
     """
     problem, model = plan.structure.problem, plan.model
@@ -47,7 +59,7 @@ def best_controller(
             program, problem, unit, unit * (cost / cost_unit(problem, model)) ** 2
         )
         conditions += [unit, *_pole_region(plan, program, radius)]
-        conditions += _moderate_feedback(plan, program, radius)
+        conditions += _moderate_feedback(plan, program, radius, margin)
         if plan.structure.hidden:
             conditions += _small_compensator(program, unit, merit)
         else:
@@ -84,16 +96,18 @@ def _within(product: Affine, weight: Affine, bound: float) -> Affine:
     return block_matrix([[weight, product / bound], [product.T / bound, weight]])
 
 
-def _moderate_feedback(plan: Plan, program: DualProgram, radius: float | None) -> Iterator[Affine]:
+def _moderate_feedback(
+    plan: Plan, program: DualProgram, radius: float | None, margin: float
+) -> Iterator[Affine]:
     """The feedback from w neither makes a fast mode nor comes near an ill-posed loop."""
     model, n = program.model, program.model.order
     if plan.structure.lagged:
         if radius is not None and len(model.u):
             yield _within(program.closed(model.u[:, :n] @ model.rate)[:, n:], program.M, radius)
-    elif (plan.structure.into_command @ plan.structure.from_w).any():
+    elif plan.structure.has_loop:
         DwM = program.closed(model.u)[:, n:]
-        yield _within(DwM, program.M, _LOOP_GAIN)
-        yield 2 * (1 - _LOOP_MARGIN) * program.M - plus_transpose(DwM)
+        yield _within(DwM, program.M, 1 / margin)
+        yield 2 * (1 - margin) * program.M - plus_transpose(DwM)
 
 
 def _small_unsaturated_gain(program: DualProgram, merit: Affine, *, gain: bool) -> list[Affine]:

@@ -48,6 +48,11 @@ class Structure:
     def lagged(self) -> bool:
         return not self.into_command.any()
 
+    @property
+    def has_loop(self) -> bool:
+        """Whether the design may make an algebraic loop through the dead zone."""
+        return bool((self.into_command @ self.from_w).any())
+
     def loop(self, m: Entries = np.asarray) -> Loop:
         """The loop with v as its last inputs. `m` is as in `build_loop`."""
         plant, loop = self.problem.plant, claimed_loop(self.problem, m)
@@ -125,10 +130,10 @@ def static_compensator(problem: Problem) -> Structure:
 
 
 def plant_order_compensator(problem: Problem) -> Structure:
-    """A copy of the plant follows what saturation does to it, and v steers the copy to rest.
+    """A copy of the plant follows what saturation does to it, and the controller sees y less its
+    output. v, which reads the copy's state, is added to every derivative and to the output.
 
-    The controller sees y less the copy's output, so that x less the copy's state moves as in the
-    unsaturated loop. The design takes that difference in place of x.
+    With x less the copy's state in place of x, a block-diagonal Q loses nothing (Grimm et al.).
     """
     K, plant = _fixed_part(problem), nominal_plant(problem)
     n, nu = plant.B.shape
@@ -142,11 +147,12 @@ def plant_order_compensator(problem: Problem) -> Structure:
         measurement=K.measurement,
     )
     hidden = n + K.order
+    into_state, into_command = selectors(hidden, nu)
     return Structure(
         attrs.evolve(problem, controller=fixed),
-        into_state=copy.T @ plant.B,
-        into_command=np.eye(nu),
-        from_w=~np.eye(nu, dtype=bool),
+        into_state=into_state + copy.T @ plant.B @ into_command,
+        into_command=into_command,
+        from_w=np.vstack([np.ones((hidden, nu), dtype=bool), ~np.eye(nu, dtype=bool)]),
         basis=np.eye(hidden + n) + np.eye(hidden + n, k=hidden),
         hidden=hidden,
     )

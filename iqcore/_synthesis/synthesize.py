@@ -7,6 +7,7 @@ import numpy as np
 
 from iqcore._analysis.budget import Budget, budgeted
 from iqcore._analysis.conclude import impossible
+from iqcore._analysis.disproof import pole_text
 from iqcore._analysis.selection import Selection, select
 from iqcore._errors import InputError
 from iqcore._linear.arrays import real_number
@@ -98,5 +99,5 @@ def _stuck_mode(problem: Problem) -> str | None:
         if name := missed_limit(pole, problem.objective):
             fault = fault or f"misses {name}"
         if fault and (np.abs(row @ plant.B) <= 1e-14 * (np.abs(row) @ np.abs(plant.B))).all():
-            return f"The plant's mode at {pole + 0:.4g} {fault}, and no actuator reaches it."
+            return f"The plant's mode at {pole_text(pole)} {fault}, and no actuator reaches it."
     return None
