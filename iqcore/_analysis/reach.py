@@ -15,7 +15,7 @@ from scipy import linalg
 
 from iqcore._analysis.parameters import Parameters
 from iqcore._linear.affine import coefficients_of
-from iqcore._linear.arrays import Array, spans
+from iqcore._linear.arrays import Array, block_diagonal, spans
 from iqcore._linear.riccati import solve_riccati
 from iqcore._verifier.inequality import Inequality
 
@@ -37,8 +37,10 @@ class ReachModel:
     scales
         The user's state is these times ξ.
     stirring
-        The diagonal of a fictitious disturbance's covariance. It makes the inequality strict,
-        keeps Q well conditioned, and puts a price on large gains.
+        The variances of fictitious disturbances on each entry of dξ/dt, and then of r. They make
+        the inequality strict, keep Q well conditioned, and put a price on large gains.
+    padding
+        A diagonal that is added to the inequality on ξ, to outweigh rounding in the verifier.
     """
 
     rate: Array
@@ -50,6 +52,7 @@ class ReachModel:
     bounds: Array
     scales: Array
     stirring: Array
+    padding: Array
     ease: float = 0.0
 
     @classmethod
@@ -73,7 +76,10 @@ class ReachModel:
         conditions = tuple(np.pad(stack, ((0, 1), (0, 0), (0, 0))) for stack in stacks)
         disturbances = rate.shape[1] - n - len(p) - len(bounds)
         rows = np.vstack([*z, e, p])
-        return cls(rate, rows, middles, easing, conditions, disturbances, bounds, *np.ones((2, n)))
+        return cls(
+            rate, rows, middles, easing, conditions, disturbances, bounds,
+            scales=np.ones(n), stirring=np.zeros(n + len(bounds)), padding=np.zeros(n),
+        )  # fmt: skip
 
     @property
     def order(self) -> int:
@@ -96,34 +102,42 @@ class ReachModel:
             rate=self.rate * columns / scales[:, None],
             signals=self.signals * columns,
             scales=self.scales * scales,
-            stirring=self.stirring / scales**2,
+            stirring=self.stirring / np.r_[scales, np.ones(len(self.bounds))] ** 2,
+            padding=self.padding * scales**2,
         )
 
-    def at(self, K: Array, y: Array, sight: Array | None = None) -> Reach | None:
-        """The least ellipsoid, or None if there is none. `sight` adds a diagonal margin on ξ."""
+    def at(self, K: Array, y: Array) -> Reach | None:
+        """The least ellipsoid, or None if there is none."""
         try:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
-                return self._solved(K, y, sight)
+                return self._solved(K, y)
         except (np.linalg.LinAlgError, FloatingPointError):
             return None
 
-    def _solved(self, K: Array, y: Array, sight: Array | None) -> Reach | None:
+    def _solved(self, K: Array, y: Array) -> Reach | None:
         for stack in self.conditions:
             np.linalg.cholesky(np.tensordot(y, stack, 1))
-        (A, B, _), (C, D, _) = self.split(self.rate, K), self.split(self.signals, K)
+        (A, B, Br), (C, D, Dr) = self.split(self.rate, K), self.split(self.signals, K)
+        on_state, on_r = self.stirring[: self.order], self.stirring[self.order :]
+        unit = np.arange(B.shape[1] + len(K)) >= B.shape[1] - self.disturbances
+        B, D = np.hstack([B, Br * on_r**0.5]), np.hstack([D, Dr * on_r**0.5])
         M = np.tensordot(y, self.eased_middles, 1)
-        weight = np.diag(np.arange(B.shape[1]) >= B.shape[1] - self.disturbances) - D.T @ M @ D
-        root = np.linalg.cholesky(weight)
-        B, D = (linalg.solve_triangular(root, X.T, lower=True, check_finite=False).T for X in (B, D))
+        back = lower_inverse(np.linalg.cholesky(np.diag(unit) - D.T @ M @ D))
+        B, D = B @ back.T, D @ back.T
         A, reduced = A + B @ (M @ D).T @ C, M + M @ D @ (M @ D).T
         outputs, signs = _factor(C, reduced)
-        if sight is not None:
-            outputs, signs = np.vstack([outputs, np.diag(sight**0.5)]), np.r_[signs, sight * 0 + 1]
-        supply = linalg.block_diag(B @ B.T + np.diag(self.stirring), -np.diag(signs))
+        if self.padding.any():
+            outputs = np.vstack([outputs, np.diag(self.padding**0.5)])
+            signs = np.r_[signs, np.ones(self.order)]
+        supply = block_diagonal(B @ B.T + np.diag(on_state), -np.diag(signs))
         Q = solve_riccati(A.T, outputs.T, supply).X
         if Q is None:
             return None
         return Reach(self, K, y, Q, np.linalg.cholesky(Q), A, B, C, D, M, reduced)
+
+
+def lower_inverse(lower: Array) -> Array:
+    return linalg.lapack.dtrtri(lower, lower=1)[0]
 
 
 def _factor(C: Array, M: Array) -> tuple[Array, Array]:
@@ -137,9 +151,9 @@ def _factor(C: Array, M: Array) -> tuple[Array, Array]:
 
 @attrs.frozen(eq=False)
 class Reach:
-    """A solution of AQ + QAᵀ + BBᵀ + stirring + Q Cᵀ reduced C Q = 0, with Q = root rootᵀ.
+    """A solution of AQ + QAᵀ + BBᵀ + stirring + Q (Cᵀ reduced C + padding) Q = 0.
 
-    B and D are for an input v of unit weight, and A includes its worst feedthrough.
+    Q is root rootᵀ. B and D are for inputs of unit weight, and A includes their worst feedthrough.
     """
 
     model: ReachModel
@@ -166,7 +180,7 @@ class Reach:
     @property
     def P(self) -> Array:
         """On the user's state."""
-        back = linalg.solve_triangular(self.root, np.diag(1 / self.model.scales), lower=True)
+        back = lower_inverse(self.root) / self.model.scales
         return back.T @ back
 
     @property

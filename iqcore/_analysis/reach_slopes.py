@@ -15,7 +15,7 @@ import attrs
 import numpy as np
 from scipy import linalg
 
-from iqcore._analysis.reach import Reach
+from iqcore._analysis.reach import Reach, lower_inverse
 from iqcore._linear.arrays import Array
 
 _NEAR_DIRECTIONS = 8
@@ -26,12 +26,15 @@ class Slopes:
     """The derivatives of Σ pricesᵢ loadsᵢ + weight·barrier.
 
     `loads` holds the gradient of each load, and `by_stirring` is the gradient by the stirring.
+    `closing` takes a step to the relative changes of P₊ - P₋ where that is narrow.
     """
 
     gradient: Array
     hessian: Array
     loads: Array
     by_stirring: Array
+    closing: Array
+    bending: Array
 
 
 class Whitened:
@@ -43,12 +46,12 @@ class Whitened:
 
     def __init__(self, reach: Reach) -> None:
         model, root = reach.model, reach.root
-        self.reach, self.back = reach, linalg.lapack.dtrtri(root, lower=1)[0]
+        self.reach, self.back = reach, lower_inverse(root)
         self.K, self.B, self.C = reach.K @ root, self.back @ reach.B, reach.C @ root
         self.driven = self.back @ model.split(model.rate, reach.K)[2]
         self.from_r = model.split(model.signals, reach.K)[2]
         self.feedback = np.eye(len(reach.M)) + reach.D @ reach.D.T @ reach.M
-        seen = self.C.T @ reach.reduced @ self.C
+        seen = self.C.T @ reach.reduced @ self.C + root.T * model.padding @ root
         self._schur = linalg.schur(self.back @ reach.A @ root + seen, check_finite=False)
         self.nearness = self._lyapunov(seen)
 
@@ -57,6 +60,14 @@ class Whitened:
         """log det P₊ - log det (P₊ - P₋)."""
         root = np.linalg.cholesky(np.eye(len(self.back)) + self.nearness)
         return float(2 * np.log(np.diag(root)).sum())
+
+    def bent(self, by_gain: Array, by_y: Array) -> Array:
+        """The change of K root along a line in Q and KQ, the unknowns in which design is convex."""
+        z, pushes = self._worst_case(np.eye(len(self.back)))
+        middle = np.tensordot(by_y, self.reach.model.eased_middles, 1)
+        half = by_gain.T @ pushes + z.T @ middle @ z / 2
+        growths, axes = np.linalg.eigh(self._lyapunov(half + half.T, dual=True))
+        return by_gain @ (axes / (1 + growths).clip(0.2)) @ axes.T
 
     def slopes(self, prices: Array, weight: float) -> Slopes:
         """Exact, but for the barrier's curvature in the directions that are far from the edge."""
@@ -82,7 +93,8 @@ class Whitened:
         values, axes = values[order], axes[:, order]
         near = axes[:, : min(_NEAR_DIRECTIONS, (np.abs(values) > 0.01 * abs(values[0])).sum()+2)].T
         by_gain = outer.pushes @ outer.gramian + priced
-        by_K, by_push, by_C, dQ = outer.changes(K, by_gain, self.C, near)
+        on_gain = gradient[: k * n].reshape(k, n)
+        by_K, by_push, by_slope, by_C, dQ = outer.changes(K, by_gain, on_gain, self.C, near)
         by_B, by_driven, dP = inner.changes(self.B.T, self.driven.T, near)
         half = self._outer_half(outer, by_C) + self._inner_half(inner, by_B, by_driven)
         half[:, : k * n] += by_push.reshape(len(half), -1)
@@ -91,9 +103,12 @@ class Whitened:
         hessian = half + half.T + weight * _log_curvature(values, dQ @ axes, dP @ axes)
         loads = np.einsum("jin,in->ij", by_K, K)
         loads[np.repeat(np.arange(k), n), np.arange(k * n)] += 2 * K.ravel()
-        stirred = outer.gramian + least @ inner.gramian @ least
-        by_stirring = (stirred @ self.back * self.back).sum(axis=0)
-        return Slopes(gradient, hessian, loads / bounds[:, None], by_stirring)
+        by_stirring = outer.by_stirring(self.back) + inner.by_stirring(least @ self.back)
+        narrow = near * np.abs(values[: len(near), None]) ** 0.5
+        closing = ((dQ + dP) @ narrow.T * np.abs(values[: len(near), None]) ** 0.5).reshape(len(dQ), -1).T
+        bending = np.zeros_like(hessian)
+        bending[:, : k * n] = -by_slope.reshape(len(half), -1)
+        return Slopes(gradient, hessian, loads / bounds[:, None], by_stirring, closing, bending + bending.T)
 
     def _worst_case(self, P: Array) -> tuple[Array, Array]:
         """z under the worst input for the storage P, and half the inequality's slope in r."""
@@ -155,6 +170,11 @@ class _Branch:
     def gradient(self) -> Array:
         by_y = np.tensordot(self.middles, self.z @ self.gramian @ self.z.T, 2)
         return np.concatenate([2 * (self.pushes @ self.gramian).ravel(), by_y])
+
+    def by_stirring(self, storage: Array) -> Array:
+        """`storage` takes the model's state to P times the whitened one."""
+        rows = np.vstack([storage.T, self.pushes])
+        return (rows @ self.gramian * rows).sum(axis=1)
 
     def weighed(self, stack: Array) -> Array:
         return (stack.reshape(-1, len(self.gramian)) @ self.gramian).reshape(stack.shape)

@@ -29,14 +29,21 @@ def first_reach(model: ReachModel, K: Array, input_units: Array) -> Reach | None
     y = _first_parameters(model, peaks)
     if y is None:
         return None
-    read = np.vstack([C / np.where(peaks > 0, peaks, 1.0)[:, None], _unit_rows(K, response)])
+    sizes = np.where(peaks > 0, peaks, 1.0)
+    read = np.vstack([C / sizes[:, None], _unit_rows(K, response)])
     loop = StateSpace(A, loop.B, read, np.zeros((len(read), B.shape[1])))
     scales = gramian_scales(loop)
-    model = attrs.evolve(model.rescaled(scales), stirring=_stirring(rescaled(loop, scales)))
-    for trial in range(40):
-        reach = attrs.evolve(model, ease=16.0**trial - 1).at(K * scales, y / 4.0**trial)
-        if reach is not None:
-            return reach
+    model, loop = model.rescaled(scales), rescaled(loop, scales)
+    ways = np.hstack([np.eye(model.order), model.split(model.rate, K * scales)[2]])
+    direct = np.pad(model.split(model.signals, K * scales)[2] / sizes[:, None], ((0, len(K)), (0, 0)))
+    model = attrs.evolve(model, stirring=_stirring(loop, ways, direct))
+    for ease in (0.0, 3.0, *16.0 ** np.arange(1, 10)):
+        eased = attrs.evolve(model, ease=ease)
+        for shrink in 4.0 ** np.array([0, 1, 2, 4, 7]):
+            # The weight on e falls faster than the blocks', so that d and e drop out of their loop.
+            less = y / np.sqrt(1 + ease) / np.r_[np.full(len(y) - 1, shrink), shrink**2]
+            if (reach := eased.at(K * scales, less)) is not None:
+                return reach
     return None
 
 
@@ -47,13 +54,19 @@ def _unit_rows(K: Array, response: Response) -> Array:
     return K / np.where(peaks > 0, peaks, 1.0)[:, None]
 
 
-def _stirring(loop: StateSpace) -> Array:
-    """A small disturbance on each state, all of which show equally in the outputs."""
-    sight = lyapunov(loop.A, loop.C.T @ loop.C)
-    total, alone = np.trace(loop.B.T @ sight @ loop.B), np.diag(sight)
+def _stirring(loop: StateSpace, ways: Array, direct: Array) -> Array:
+    """Small disturbances along the columns of `ways`, all of which show equally in the outputs.
+
+    The last ones also reach the outputs at once, through `direct`.
+    """
+    n, sight = loop.order, lyapunov(loop.A, loop.C.T @ loop.C)
+    total, alone = np.trace(loop.B.T @ sight @ loop.B), (sight @ ways * ways).sum(axis=0)
+    floor = 1e-4 * np.diag(sight).max() * np.square(ways).sum(axis=0)
     if not total > 0:
-        return np.full(loop.order, _FIRST_STIRRING * (np.abs(loop.B).max() or 1.0) ** 2)
-    return _FIRST_STIRRING * total / loop.order / alone.clip(1e-4 * alone.max())
+        total, floor = (np.abs(loop.B).max() or 1.0) ** 2, np.square(ways).sum(axis=0)
+    strength = np.maximum(alone, floor) / total
+    strength[n:] += np.square(direct).sum(axis=0)
+    return _FIRST_STIRRING / len(strength) / np.where(strength > 0, strength, 1.0)
 
 
 def positive_parameters(model: ReachModel) -> Array:
@@ -65,11 +78,16 @@ def positive_parameters(model: ReachModel) -> Array:
     return positive
 
 
+def weighing_parameters(model: ReachModel) -> Array:
+    """Which parameters put a weight on the square of some p."""
+    return np.trace(model.easing, axis1=1, axis2=2) < 0
+
+
 def _first_parameters(model: ReachModel, peaks: Array) -> Array | None:
     """Admissible parameters whose terms are of like size, but less where they do not weigh p."""
     sizes = (np.abs(model.middles) * np.outer(peaks, peaks)).max(axis=(1, 2))
     sizes = np.where(sizes > 0, sizes, 1.0)
-    weighs = np.trace(model.easing, axis1=1, axis2=2) < 0
+    weighs = weighing_parameters(model)
     weighs[-1] = True
     y = positive_parameters(model) * np.where(weighs, 1.0, _MINOR_SHARE) / sizes
     if all(np.linalg.eigvalsh(np.tensordot(y, stack, 1))[0] > 0 for stack in model.conditions):

@@ -17,7 +17,7 @@ from iqcore._analysis.claim import Attempt, Failure, certify
 from iqcore._analysis.parameters import Parameters
 from iqcore._analysis.products import Ingredient, base_of, ingredients_of, region_weights
 from iqcore._analysis.reach import Reach, ReachModel
-from iqcore._analysis.reach_proof import best_proof
+from iqcore._analysis.reach_search import best_proof
 from iqcore._analysis.selection import Selection
 from iqcore._analysis.static_forms import is_static
 from iqcore._analysis.survey import Survey, centred
@@ -61,7 +61,7 @@ def design_by_riccati(problem: Problem, selection: Selection, budget: Budget) ->
     def prove(reach: Reach) -> Attempt:
         closed, P = _with_gain(problem, reach.gain), reach.P
         thetas = space.thetas(reach.y[:-1])
-        theta = _dead_zone_weights(closed, static, thetas, base, reach)
+        theta = _dead_zone_weights(base, reach)
         theta[0] = theta[0] or 1.0  # a scale that multiplies nothing
         return certify(
             closed, [*static, base.part], [*thetas, theta], P, reach.gamma, selection.registry,
@@ -87,20 +87,9 @@ def _open_at_controls(problem: Problem) -> Loop:
     return Loop(StateSpace(system.A, B, system.C, D), loop.ports)
 
 
-def _dead_zone_weights(
-    closed: Problem, parts: Sequence[Part], thetas: Sequence[Array], base: Ingredient, reach: Reach
-) -> Array:
-    """With r = u the dead zone's term is -2 Σ λᵢ wᵢ², and a large λ outweighs whatever w does."""
-    signals = compose(build_loop(closed), parts)
-    middles = [np.tensordot(theta, part.middle, 1) for part, theta in zip(parts, thetas, strict=True)]
-    form = signals.storage_rate(reach.P) + signals.supply(middles) - signals.d.T @ signals.d
-    form += reach.y[-1] * signals.e.T @ signals.e
-    w = signals.p[base.part.port.p].any(axis=0)
-    t = np.abs(np.diag(form)[~w]).clip(1e-300) ** -0.5
-    coupling = form[np.ix_(~w, w)] * t[:, None]
-    through = coupling.T @ np.linalg.lstsq(-form[np.ix_(~w, ~w)] * np.outer(t, t), coupling, 1e-15)[0]
-    needed = 2 * w.sum() * (np.abs(np.diag(through)) + np.abs(np.diag(form)[w]))
-    needed = np.where(needed > 0, needed, 1 / reach.model.bounds)
+def _dead_zone_weights(base: Ingredient, reach: Reach) -> Array:
+    """With r = u the dead zone's term is -2 Σ λᵢ wᵢ², so w is no worse than the stirring of r."""
+    needed = 1 / reach.model.stirring[reach.model.order :]
     weights = region_weights(base.part)
     if ((weights != 0).sum(axis=1) <= 1).all() and not base.part.factorization.constraints:
         ratios = needed / (base.theta @ weights)
