@@ -1,4 +1,4 @@
-"""Redraw the manual's pictures by running the samples that save them.
+"""Redraw the tutorial's pictures by running its samples.
 
     python docs/make_pictures.py
 
@@ -14,20 +14,19 @@ import tempfile
 from pathlib import Path
 
 DOCS = Path(__file__).resolve().parent
-PAGES = ("tutorial", "pictures")
 
 
-def redraw(page: str) -> None:
-    """Run a page's samples, and keep each NAME.png that they save as images/PAGE_NAME.png."""
-    text = (DOCS / f"{page}.md").read_text(encoding="utf-8")
+def main() -> None:
+    """Keep each NAME.png that the samples save as images/tutorial_NAME.png."""
+    text = (DOCS / "tutorial.md").read_text(encoding="utf-8")
     script = "".join(re.findall(r"^```python\n(.*?)^```$", text, re.MULTILINE | re.DOTALL))
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"MPLBACKEND": "Agg"}
-        subprocess.run([sys.executable, "-c", script], cwd=folder, env=environment, check=True)
+        Path(folder, "samples.py").write_text(script, encoding="utf-8")
+        subprocess.run([sys.executable, "samples.py"], cwd=folder, env=environment, check=True)
         for picture in Path(folder).glob("*.png"):
-            shutil.copyfile(picture, DOCS / "images" / f"{page}_{picture.name}")
+            shutil.copyfile(picture, DOCS / "images" / f"tutorial_{picture.name}")
 
 
 if __name__ == "__main__":
-    for name in PAGES:
-        redraw(name)
+    main()

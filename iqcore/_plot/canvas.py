@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#777777"
+LIMIT = "limit"
 _LONGEST_LABEL = 40
 _MOST_LEGEND_ENTRIES = 10
 
@@ -54,6 +55,8 @@ def finish(ax: Axes, xlabel: str, ylabel: str) -> None:
     ax.grid(visible=True, alpha=0.25)
     handles, labels = ax.get_legend_handles_labels()
     entries = dict(zip(labels, handles, strict=True))
+    if LIMIT in entries:  # last, however many runs are drawn after it
+        entries[LIMIT] = entries.pop(LIMIT)
     if 0 < len(entries) <= _MOST_LEGEND_ENTRIES:
         ax.legend(
             entries.values(), entries.keys(),

@@ -52,6 +52,8 @@ def poles(problem: Problem | Result, *, ax: Axes | None = None) -> Axes:
     left = room * max(-every.real.min(), goal.min_decay or 0, least)
     right = room * max(every.real.max(), knee / 4 if wide else left / 20)
     top = room * max(every.imag.max(), least if wide else left / 4)
+    if goal.min_damping:  # high enough to show the sides of the cone
+        top = max(top, left * min(1, np.tan(np.arccos(goal.min_damping))))
     ax.set(xlim=(-left, right), ylim=(-top, top))
     if has_pole_region(goal):
         _shade_pole_region(ax, goal, left, 2 * top)
@@ -124,7 +126,12 @@ def region(
     if problem.objective.region_vertices is not None and len(picked) == 2:
         corners = (result.region_scale or 0) * problem.objective.region_vertices[:, picked]
         ax.plot(*np.vstack([corners, -corners]).T, "D", color=RED, ms=5, label="scaled vertices")
-    reach = (2.3 if attracts else 1.2) * np.linalg.norm(shadow, axis=1)
+    reach = 1.2 * np.linalg.norm(shadow, axis=1)
+    if attracts:  # filter states can make the shadow dwarf the slice, so it may leave the frame
+        size = np.linalg.norm(cut, axis=1)
+        inner = next(iter(groups.values()))
+        swing = np.max([size, *(np.abs(run.x[:, picked]).max(axis=0) for run in inner)], axis=0)
+        reach = np.maximum(2.3 * size, np.minimum(reach, 2 * swing))
     ax.set_ylim(-reach[-1], reach[-1])
     if len(picked) == 2:
         ax.set_xlim(-reach[0], reach[0])

@@ -9,7 +9,7 @@ import numpy as np
 
 from iqcore._errors import InputError
 from iqcore._evidence.simulation import Simulation
-from iqcore._plot.canvas import GREY, finish, literal, stacked_axes
+from iqcore._plot.canvas import GREY, LIMIT, finish, literal, stacked_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -86,7 +86,7 @@ def _draw(ax: Axes, simulation: Simulation, name: str, label: str) -> None:
         if name == "u" and simulation.w[:, index].any():
             ax.plot(t, simulation.u[:, index], ":", color=colour, linewidth=0.9, label="command")
         for limit in (limits.lower[index], limits.upper[index]):
-            ax.axhline(limit, color=GREY if shared else colour, ls="--", lw=0.9, label="limit")
+            ax.axhline(limit, color=GREY if shared else colour, ls="--", lw=0.9, label=LIMIT)
     # A command far beyond its limit would flatten what was delivered, so it may leave the frame.
     reach = 4 * max(limits.upper.max(), -limits.lower.min())
     if name == "u" and np.abs(simulation.u).max(initial=0) > reach:

@@ -32,6 +32,7 @@ _MEANING = {
 }
 _SIGNALS = {
     "x": "states", "u": "actuators", "d": "disturbances", "e": "errors", "y": "measurements",
+    "p": "uncertain channels",
 }  # fmt: skip
 _SHORT_LIST = 12
 _LONGEST_VALUE = 200
@@ -128,13 +129,15 @@ def _settings(fields: Mapping[str, Any]) -> str:
     return ", ".join(f"{name} = {_value(x)}" for name, x in fields.items() if x is not None)
 
 
+def _entries(names: tuple[str, ...], signal: str) -> str:
+    """How many entries a signal has, and their names unless they are mere numbers."""
+    numbered = all(name == f"{signal}[{index}]" for index, name in enumerate(names))
+    return str(len(names)) if numbered else f"{len(names)}: {_value(names)[1:-1]}"
+
+
 def _problem_rows(problem: Problem) -> list[tuple[str, str]]:
     plant, limits = problem.plant, problem.saturation
-    rows = [
-        (title, f"{plant.size(s)} {_value(plant.labels[s]) if s in plant.labels else ''}")
-        for s, title in _SIGNALS.items()
-        if plant.size(s)
-    ]
+    rows = [(title, _entries(plant.names(s), s)) for s, title in _SIGNALS.items() if plant.size(s)]
     if limits is not None:
         rows.append(("limits", f"from {_value(limits.lower)} to {_value(limits.upper)}"))
     for index, block in enumerate(problem.uncertainty):
