@@ -136,7 +136,7 @@ class Swapping(Multiplier):
     def _basis(self, block: Uncertainty, context: Context) -> StateSpace:
         size, speeds = block.shape[0], [abs(pole) for pole in context.poles[:3]]
         room = _MOST_STATES // size
-        first = 3 * (-1 + 1j) if room > 1 else -20
+        first = 5 * (-1 + 1j) if room > 1 else -20
         faster = Context([first * a for a in speeds[:1]] + [-2 * a for a in speeds[:0:-1]])
         return repeat(filter_basis(basis_poles(self.poles, faster, room)), size)
 
