@@ -16,8 +16,8 @@ from iqcore._model.result import Result
 from iqcore._model.settings import Settings
 from iqcore._registry import Registry
 from iqcore._synthesis.convex import alternated, lead_of, nominal_lead, settle
-from iqcore._synthesis.feedback import Pace
 from iqcore._synthesis.finish import finish, hopeless
+from iqcore._synthesis.pace import Pace
 from iqcore._synthesis.plan import Draft, Plan
 from iqcore._synthesis.pool import Pool
 from iqcore._synthesis.recipes import Pantry, parts_for

@@ -2,32 +2,66 @@
 
 With u = -k BᵀPx, the actuators can only lower V = xᵀPx, however they saturate. So if u reaches
 neither e nor q directly, the open loop's guarantee survives every k. Finding this costs no more
-than one analysis, which makes it the design for large plants.
+than one analysis, which makes it the global design for large plants.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 
+import attrs
 import numpy as np
 
-from iqcore._analysis.claim import Proof
+from iqcore._analysis.bounds import open_loop_floor
+from iqcore._analysis.claim import Failure, Proof
+from iqcore._analysis.disproof import against_nominal_loop
+from iqcore._analysis.guarantee import has_cost
+from iqcore._analysis.prove import Search
+from iqcore._analysis.task import Task
 from iqcore._model.controller import Controller
 from iqcore._model.problem import Problem
+from iqcore._synthesis.pace import Pace
 from iqcore._synthesis.plan import Draft
+from iqcore._synthesis.pool import Pool
 from iqcore._synthesis.structure import nominal_plant
 
-_STEPS = 7
+_STEPS = 12
+_MOST_ANALYSES = 4
 
 
-def damping_drafts(problem: Problem, idle: Proof, radius: float) -> Iterator[Draft]:
+def try_damping(pool: Pool, pace: Pace) -> None:
+    """Where doing nothing may have the best guarantee, hold that one with a useful gain."""
+    problem, goal = pool.problem, pool.problem.objective
+    anywhere = attrs.evolve(goal, min_decay=None, min_damping=None, max_frequency=None)
+    alone = attrs.evolve(problem, objective=anywhere)
+    task = Task.of(alone, pool.selection, pool.budget)
+    if pool.budget.spent or against_nominal_loop(alone, task.survey):
+        return
+    floor = open_loop_floor(problem)
+    lowest = floor.value if floor else 0.0 if has_cost(problem) else 1.0
+    if pool.cost <= (goal.max_gamma or lowest * (1 + goal.slack)):
+        return
+    plain = Search(task, lowest, inner=True, ceiling=pool.cost).unpruned()
+    if isinstance(plain, Failure) or pool.cost <= plain.cost * (1 + goal.slack):
+        return
+    idle = pool.candidate(Draft(Controller(D=np.zeros(problem.plant.Bu.T.shape))))
+    pool.aim = min(pool.aim, plain.cost) if idle else pool.aim
+    drafts = _drafts(problem, plain, pace.radii[0] or pace.omega)
+    useful = [c for c in map(pool.candidate, drafts) if c and not (idle and idle.merit <= c.merit)]
+    useful.sort(key=lambda candidate: candidate.merit)
+    spread = np.linspace(0, len(useful) - 1, min(len(useful), _MOST_ANALYSES)).astype(int)
+    if not any(pool.offer(useful[k], plain.cost) for k in spread):
+        pool.offer(idle, plain.cost)
+
+
+def _drafts(problem: Problem, plain: Proof, radius: float) -> Iterator[Draft]:
     """Ever lower gains, from one that moves a pole about half way to the radius."""
     plant, n = nominal_plant(problem), problem.plant.size("x")
-    F = -plant.B.T @ idle.certificate.P[:n, :n]
-    if idle.result.gamma is not None:
-        F -= problem.plant.Deu.T @ problem.plant.Ce / idle.result.gamma**2
+    F = -plant.B.T @ plain.certificate.P[:n, :n]
+    if plain.result.gamma is not None:
+        F -= problem.plant.Deu.T @ problem.plant.Ce / plain.result.gamma**2
     own = np.abs(np.diag(F @ plant.B))
     F = F / np.where(own > 0, own, np.inf)[:, None]
     speed = np.abs(np.linalg.eigvals(F @ plant.B)).max(initial=0.0)
     for step in range(_STEPS if speed else 0):
-        yield Draft(Controller(D=F * radius / (2 * speed * 4**step)))
+        yield Draft(Controller(D=F * radius / (speed * 2 ** (step + 1))))

@@ -72,5 +72,6 @@ def _same(mine: Any, saved: Any) -> bool:
     if attrs.has(type(mine)) and isinstance(saved, Mapping):
         mine = fields_of(mine)
     if isinstance(mine, Mapping):
-        return isinstance(saved, Mapping) and all(_same(v, saved.get(k)) for k, v in mine.items())
+        alike = isinstance(saved, Mapping) and mine.keys() == saved.keys()
+        return alike and all(_same(value, saved[key]) for key, value in mine.items())
     return bool(np.array_equal(np.asarray(mine, dtype=object), np.asarray(saved, dtype=object)))

@@ -1,0 +1,78 @@
+"""Spend the slack with a mix of dead-zone multipliers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from iqcore._analysis.products import Ingredient, Recipe
+from iqcore._synthesis.convex import holding
+from iqcore._synthesis.plan import Plan
+from iqcore._synthesis.pool import Candidate, Pool
+from iqcore._synthesis.recipes import Pantry
+
+FIRST_SHARE = 0.3
+_WORTHWHILE = 0.97
+"""What a controller with more states must bring the merit down to."""
+
+
+class Mixer:
+    """The search for the ratios at which extra multipliers allow the lowest unsaturated gain.
+
+    Each extra is tried beside the base, and the best one's share is refined. Then the search
+    alternates: an analysis with every multiplier free gives the next shares.
+    """
+
+    def __init__(
+        self,
+        pool: Pool,
+        pantry: Pantry,
+        plan: Callable[[Recipe], Plan],
+        cost: float,
+        radius: float | None,
+    ) -> None:
+        self.pool, self.pantry, self.plan = pool, pantry, plan
+        self.cost, self.radius = cost, radius
+        self.tried: list[tuple[Candidate, dict[Ingredient, float]]] = []
+
+    def improve(self) -> None:
+        chosen = self.pool.choice()
+        bar = chosen[0].merit * _WORTHWHILE if chosen else math.inf
+        for extra in self.pantry.extras:
+            self._try({extra: FIRST_SHARE})
+        if not self.tried or self._best()[0].merit > bar / _WORTHWHILE**2:
+            return
+        for step in (3.0, 1.7):
+            for factor in (step, 1 / step):
+                moved = 0
+                while moved < 3 and self._try({x: s * factor for x, s in self._best()[1].items()}):
+                    moved += 1
+                if moved:
+                    break
+        while self._offer_best(bar):
+            bar = self._best()[0].merit * _WORTHWHILE
+            shares = self.pantry.shares_in(self.pool.proven[-1][1])
+            if not (shares and self._try(shares)):
+                break
+
+    def _best(self) -> tuple[Candidate, dict[Ingredient, float]]:
+        return min(self.tried, key=lambda entry: entry[0].merit)
+
+    def _try(self, shares: dict[Ingredient, float]) -> bool:
+        """Design with these shares, and say whether that is the best so far."""
+        plan = self.plan(self.pantry.recipe(shares))
+        candidate = holding(self.pool, plan, self.cost, self.radius)
+        if candidate is None:
+            return False
+        gained = not self.tried or candidate.merit < self._best()[0].merit * 0.995
+        self.tried.append((candidate, shares))
+        return gained
+
+    def _offer_best(self, bar: float) -> bool:
+        for _ in range(3):
+            if not self.tried or (best := self._best())[0].merit >= bar:
+                break
+            if self.pool.offer(best[0]):
+                return True
+            self.tried.remove(best)
+        return False

@@ -1,0 +1,36 @@
+"""The time scales that a design takes from the plant."""
+
+from __future__ import annotations
+
+import attrs
+
+from iqcore._analysis.bounds import open_loop
+from iqcore._analysis.poles import critical_frequency
+from iqcore._analysis.survey import Survey
+from iqcore._linear.arrays import Array
+from iqcore._linear.balance import damped, frequency_range
+from iqcore._model.loop import Loop
+from iqcore._model.problem import Problem
+
+
+@attrs.frozen
+class Pace:
+    """The frequency that matters most in a plant, and radii for its poles from moderate to none."""
+
+    omega: float
+    radii: tuple[float | None, ...]
+
+    @classmethod
+    def of(cls, problem: Problem, poles: Array | None = None) -> Pace:
+        """`poles` stand in for the plant's own, where those are all zero."""
+        loop, goal = open_loop(problem), problem.objective
+        own = loop.nominal().poles()
+        if own.any():
+            omega = critical_frequency(Survey.of(Loop(damped(loop.system), loop.ports)))
+            fastest = frequency_range(own)[1]
+        else:
+            omega = fastest = frequency_range(own if poles is None else poles)[0]
+        if goal.max_frequency is not None:
+            return cls(min(omega, goal.max_frequency / 4), (goal.max_frequency,))
+        radius = max(min(8 * fastest, max(32 * omega, 2 * fastest)), 8 * (goal.min_decay or 0))
+        return cls(max(omega, 2 * (goal.min_decay or 0)), (radius, 5 * radius, 50 * radius, None))

@@ -1,0 +1,53 @@
+"""Designs for a pole region that do not make it share Q with the guarantee.
+
+One Q for both is what makes the design convex, and it can rule out an easy answer. So each half
+is also designed for alone, and the controllers that happen to meet the other half are kept.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import attrs
+
+from iqcore._analysis.guarantee import DualPoint
+from iqcore._analysis.products import Recipe
+from iqcore._synthesis.convex import SPENT, holding
+from iqcore._synthesis.pace import Pace
+from iqcore._synthesis.plan import Plan
+from iqcore._synthesis.pool import Pool
+from iqcore._synthesis.programs import best_guarantee
+from iqcore._synthesis.structure import static_feedback
+from iqcore._verifier.inequality import Part
+
+_SHRINKING = (1.0, 0.5, 0.25, 0.12)
+
+
+def try_relaxations(pool: Pool, parts: Sequence[Part], recipe: Recipe, pace: Pace) -> None:
+    problem, goal = pool.problem, pool.problem.objective
+    if not (goal.min_decay or goal.min_damping):
+        return
+    anywhere = attrs.evolve(goal, min_decay=None, min_damping=None)
+    plan = Plan(static_feedback(attrs.evolve(problem, objective=anywhere)), parts, recipe)
+    point = best_guarantee(plan, pool.budget.effort(5e-4))
+    if not isinstance(point, DualPoint):
+        return
+    for factor in (1 + SPENT * goal.slack, 1.1, 1.5, 3.0):
+        if pool.cost <= point.cost * factor * (1 + goal.slack):
+            return
+        _offer_first(pool, plan, point.cost * factor, pace)
+    if not pool.proven:
+        regardless = attrs.evolve(goal, disturbance_norm=None, region_vertices=None)
+        linear = attrs.evolve(problem, saturation=None, objective=regardless)
+        plan = Plan(static_feedback(linear), parts, ())
+        point = best_guarantee(plan, pool.budget.effort(0.5))
+        if isinstance(point, DualPoint):
+            pool.offer(pool.candidate(plan.draft(point)))
+            _offer_first(pool, plan, 100 * point.cost, pace)
+
+
+def _offer_first(pool: Pool, plan: Plan, cost: float, pace: Pace) -> None:
+    for share in _SHRINKING:
+        radius = share * (pace.radii[0] or pace.omega)
+        if pool.offer(holding(pool, plan, cost, radius), cost):
+            return
