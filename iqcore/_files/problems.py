@@ -173,12 +173,11 @@ def read_controller(table: Any, plant: MatrixPlant, folder: Path | None) -> Cont
 
 def _read_objective(table: Any) -> Objective:
     given = read_keys(table, "objective", attrs.fields_dict(Objective))
-    return Objective(
-        **{
-            key: (read_array if key == "region_vertices" else read_number)(v, f"objective.{key}")
-            for key, v in given.items()
-        }
-    )
+    read: dict[str, Any] = {
+        key: (read_array if key == "region_vertices" else read_number)(value, f"objective.{key}")
+        for key, value in given.items()
+    }
+    return Objective(**read)
 
 
 def write_problem(problem: Problem) -> dict[str, Any]:
