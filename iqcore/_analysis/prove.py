@@ -13,6 +13,7 @@ from iqcore._analysis.claim import Attempt, Failure, Proof, better
 from iqcore._analysis.disproof import undamped_when_saturated
 from iqcore._analysis.lmi_route import prove_by_lmi
 from iqcore._analysis.poles import ladder
+from iqcore._analysis.reach_route import prove_by_reach
 from iqcore._analysis.regional import Start, prove_regionally
 from iqcore._analysis.riccati_route import prove_by_riccati
 from iqcore._analysis.task import Task
@@ -27,6 +28,7 @@ _SMALL_ORDER = 10
 _LARGEST_FALLBACK_ORDER = 24
 _MOST_PARAMETERS = 900
 _LARGEST_REGIONAL_ORDER = 28
+_LARGEST_REGIONAL_FALLBACK_ORDER = 40
 
 
 @attrs.frozen(eq=False)
@@ -130,16 +132,28 @@ class Search:
         if bare:
             return Failure("uncovered", " or ".join(bare), tuple(skipped))
         if regional:
-            order = self.task.survey.loop.system.order
-            start = Start.of(near, order) if isinstance(near, Proof) else self.start
-            attempt = prove_regionally(self.task, parts, start, inner=self.inner)
+            attempt = self._regionally(parts, near)
         else:
             attempt = self._globally(
                 parts, min(self.ceiling, near.cost * (1 + TOLERANCE) if near else math.inf)
             )
         if isinstance(attempt, Proof):
-            return attempt.skipping(skipped)
+            return attempt.skipping((*skipped, *attempt.result.skipped))
         return attrs.evolve(attempt, skipped=tuple(skipped))
+
+    def _regionally(self, parts: Sequence[Part], near: Attempt | None) -> Attempt:
+        """A large loop's gain is sought without P, and with it only if that fails."""
+        task = self.task
+        settings, order = task.budget.settings, task.survey.loop.system.order
+        large = settings.route == "auto" and settings.solver is None
+        large = large and order > _LARGEST_REGIONAL_ORDER
+        attempt: Attempt = Failure("infeasible")
+        if asks_gain(task.problem) and (large or settings.route == "riccati"):
+            attempt = prove_by_reach(task, parts)
+            if isinstance(attempt, Proof) or not large or order > _LARGEST_REGIONAL_FALLBACK_ORDER:
+                return attempt
+        start = Start.of(near, order) if isinstance(near, Proof) else self.start
+        return better(attempt, prove_regionally(task, parts, start, inner=self.inner))
 
     def _globally(self, parts: Sequence[Part], ceiling: float) -> Attempt:
         """One route, and the other if that is affordable and the first was not conclusive."""

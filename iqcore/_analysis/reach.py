@@ -17,7 +17,8 @@ from iqcore._analysis.parameters import Parameters
 from iqcore._linear.affine import coefficients_of
 from iqcore._linear.arrays import Array, block_diagonal, spans
 from iqcore._linear.riccati import solve_riccati
-from iqcore._verifier.inequality import Inequality
+from iqcore._model.problem import Problem
+from iqcore._verifier.inequality import Inequality, Part
 
 
 @attrs.frozen(eq=False)
@@ -134,6 +135,12 @@ class ReachModel:
         if Q is None:
             return None
         return Reach(self, K, y, Q, np.linalg.cholesky(Q), A, B, C, D, M, reduced)
+
+
+def level_and_bounds(problem: Problem, part: Part) -> tuple[float, Array]:
+    """The ellipsoid's level, and the limit that a regional part then sets on each Kᵢ Q Kᵢᵀ."""
+    level = (problem.objective.disturbance_norm or 0.0) ** 2 * (1 + 1e-9)
+    return level, np.asarray(part.factorization.levels) ** 2 / level * (1 - 1e-5)
 
 
 def lower_inverse(lower: Array) -> Array:

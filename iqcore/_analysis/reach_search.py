@@ -36,6 +36,8 @@ def best_proof(
 
     `gap` is the barriers' last weight, and γ ends about twice that share above the least.
     """
+    if _bytes_needed(model) > 1e9 * budget.settings.memory_limit:
+        return Failure("too_large")
     start = first_reach(model, K, input_units)
     descent = start and Descent.at(start, _FIRST_WEIGHT, _FINES[0], budget)
     if descent is None:
@@ -63,6 +65,14 @@ def best_proof(
         if budget.spent:
             break
     return Failure("out_of_time") if isinstance(best, Failure) and budget.spent else best
+
+
+def _bytes_needed(model: ReachModel) -> float:
+    """Mostly for the Hessian, which holds a change of some rows of Q for every unknown."""
+    n, k = model.order, len(model.bounds)
+    unknowns = k * n + len(model.middles)
+    rows = len(model.signals) + model.rate.shape[1] - n + 4 * k + 16
+    return 8.0 * (4 * unknowns * rows * n + 16 * unknowns**2 + 100 * n**2)
 
 
 def _restore_blocks(descent: Descent) -> bool:

@@ -16,7 +16,7 @@ from iqcore._analysis.budget import Budget
 from iqcore._analysis.claim import Attempt, Failure, certify
 from iqcore._analysis.parameters import Parameters
 from iqcore._analysis.products import Ingredient, base_of, ingredients_of, region_weights
-from iqcore._analysis.reach import Reach, ReachModel
+from iqcore._analysis.reach import Reach, ReachModel, level_and_bounds
 from iqcore._analysis.reach_search import best_proof
 from iqcore._analysis.selection import Selection
 from iqcore._analysis.static_forms import is_static
@@ -50,8 +50,7 @@ def design_by_riccati(problem: Problem, selection: Selection, budget: Budget) ->
     if len({part.port.key for part in static}) < len(problem.uncertainty):
         return None
     space = Parameters.of(static, [selection.choice(part).weight for part in static])
-    level = (goal.disturbance_norm or 0.0) ** 2 * (1 + 1e-9)
-    bounds = np.square(base.part.factorization.levels) / level * (1 - 1e-5)
+    level, bounds = level_and_bounds(problem, base.part)
     model = ReachModel.of(centred(compose(_open_at_controls(problem), static)), space, (), bounds)
     F = first_gain(model)
     if F is None:
