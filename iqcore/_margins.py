@@ -9,7 +9,7 @@ from typing import Generic, TypeVar, final
 
 import attrs
 
-from iqcore._analysis import analyze
+from iqcore._analysis.analyze import analysis_of
 from iqcore._analysis.budget import Budget, budgeted
 from iqcore._analysis.disproof import (
     against_any_controller,
@@ -18,6 +18,7 @@ from iqcore._analysis.disproof import (
 )
 from iqcore._analysis.selection import select
 from iqcore._analysis.survey import Survey
+from iqcore._analysis.task import Task
 from iqcore._errors import InputError
 from iqcore._evidence.instability import find_instability
 from iqcore._linear.arrays import real_number, whole_number
@@ -102,7 +103,7 @@ def margin(
     >>> 1.5 < found.certified < math.pi / 2 < found.unstable < 1.6
     True
     """
-    select(problem, multipliers, registry)  # which checks these arguments before any long search
+    selection = select(problem, multipliers, registry)
     step = 1 + real_number(tolerance, "tolerance", at_least=1e-6)
     limit = real_number(limit, "limit", above=1)
     scaled = _scaling(_stability_alone(problem), _indices(problem, blocks))
@@ -111,18 +112,23 @@ def margin(
         frozen.close(1.0)
 
         def prove(factor: float) -> Result:
-            left = max(budget.deadline - time.monotonic(), 1e-3)
-            share = attrs.evolve(budget.settings, time_limit=left, progress=None)
             budget.report(f"analysis at the factor {factor:.4g}")
-            return analyze(scaled(factor), multipliers, settings=share, registry=registry)
+            quiet = attrs.evolve(budget, settings=attrs.evolve(budget.settings, progress=None))
+            return analysis_of(Task.of(scaled(factor), selection, quiet))
+
+        def pump(factor: float) -> str | None:
+            budget.report(f"search for instability at the factor {factor:.4g}")
+            left = max(budget.deadline - time.monotonic(), 1e-3)
+            witness = find_instability(scaled(factor), time_limit=left)
+            return None if witness is None else _sentence(witness.description)
 
         proofs = _Bracket(prove, lambda r: r.status != "certified", step, limit, budget)
         proofs.high = frozen.high
         proofs.close(1.0 if frozen.high is None else max(frozen.high / step, 1 / limit))
-        moving = _Bracket(lambda f: _moving_instability(scaled(f)), bool, step, limit, budget)
+        moving = _Bracket(pump, bool, step, limit, budget)
         moving.low, moving.high = proofs.low, frozen.high
         mobile = any(block.mobility for block in problem.uncertainty)
-        if mobile and proofs.high is not None and proofs.high != frozen.high:
+        if mobile and proofs.high is not None and proofs.high != frozen.high and not budget.spent:
             moving.close(proofs.high)
         return _concluded(proofs, {**frozen.found, **moving.found}, budget)
 
@@ -199,9 +205,8 @@ def _frozen_instability(problem: Problem) -> str | None:
     )
 
 
-def _moving_instability(problem: Problem) -> str | None:
-    witness = find_instability(problem)
-    return None if witness is None else witness.description
+def _sentence(clause: str) -> str:
+    return f"{clause[0].upper()}{clause[1:]}."
 
 
 def _concluded(proofs: _Bracket[Result], seen: dict[float, str | None], budget: Budget) -> Margin:
