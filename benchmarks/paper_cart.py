@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 import attrs
 import numpy as np
 import paper_printed
-from paper_output import Output, certified, guarantee
+from paper_output import Output, certified, completed, guarantee
 from paper_second_order import ZAMES_FALB
+from scipy import linalg
 
 import iqcore
 from iqcore import plot
@@ -19,7 +20,12 @@ if TYPE_CHECKING:
 
 PRINTED_GAIN = 3.022
 RESONANCE = 4.8635
-NORMS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 100)
+NORMS = (0.01, 0.1, 0.3, 1, 3, 10)
+MIXES = {
+    "sector": ["sector"],
+    "sector + Zames–Falb": ["sector", "zames_falb"],
+    "sector + Popov": ["sector", "popov"],
+}
 
 
 def cart(**objective: float) -> iqcore.Problem:
@@ -55,9 +61,9 @@ def loops() -> dict[str, iqcore.Problem]:
 
 def swing(output: Output) -> None:
     """The cart's designs, and its large initial swing"""
-    times, start = np.linspace(0, 400, 40001), [0.55, 0, np.pi / 2, 0]
+    times, start = np.linspace(0, 30, 3001), [0.55, 0, np.pi / 2, 0]
     runs = {
-        name: iqcore.simulate(loop, times=times, initial_state=start, tolerance=1e-7)
+        name: completed(iqcore.simulate(loop, times=times, initial_state=start))
         for name, loop in loops().items()
     }
     results = designs() | {"recipe as printed": iqcore.analyze(printed_design())}
@@ -85,11 +91,10 @@ def swing(output: Output) -> None:
 
     def draw(figure: Figure) -> None:
         axes = figure.subplots(2, sharex=True)
-        for name, loop in loops().items():
-            run = iqcore.simulate(loop, 12, initial_state=start, tolerance=1e-7)
+        for name, run in runs.items():
             plot.time_response(run, ["e", "sat_u"], axes=axes, label=name)
         axes[0].set_ylabel("angle (rad)")
-        axes[1].set_ylabel("voltage (V)")
+        axes[1].set(ylabel="voltage (V)", xlabel="time (s)", xlim=(0, 3))
 
     output.picture("swing", 4.4, draw)
 
@@ -113,15 +118,15 @@ def triangular_factor(output: Output) -> None:
 
 
 def resonant_run(loop: iqcore.Problem, amplitude: float) -> iqcore.Simulation:
-    return iqcore.simulate(
-        loop, 600, disturbance=lambda t: amplitude * np.sin(RESONANCE * t),
-        tolerance=1e-6, time_limit=600,
-    )  # fmt: skip
+    def d(t: float) -> float:
+        return amplitude * np.sin(RESONANCE * t)
+
+    return completed(iqcore.simulate(loop, 600, disturbance=d, tolerance=1e-5, time_limit=600))
 
 
 def large_sinusoid(output: Output) -> None:
     """Simulated gains under d = a sin(4.8635 t), for 600 s from rest"""
-    amplitudes = (0.01, 1, 100)
+    amplitudes = (0.01, 100)
     output.table(
         ["design", *(f"a = {a}" for a in amplitudes)],
         (
@@ -133,12 +138,14 @@ def large_sinusoid(output: Output) -> None:
 
 def bounded_disturbances(output: Output) -> None:
     """Designs for a bounded disturbance"""
-    curve = iqcore.gain_curve(cart(), NORMS, design=True)
+    designed = iqcore.gain_curve(cart(), NORMS, design=True)
+    curve = [iqcore.falsify(certified(result), time_limit=600) for result in designed]
     output.table(
         ["‖d‖₂ at most", *NORMS],
         [
             ["guaranteed gain", *(guarantee(result, 3) for result in curve)],
-            ["unsaturated gain", *(f"{certified(r).small_signal_gain:.3g}" for r in curve)],
+            ["worst case found", *(f"{result.lower_bound:.3g}" for result in curve)],
+            ["unsaturated gain", *(f"{r.small_signal_gain:.3g}" for r in curve)],
         ],
     )
     output.picture("gain_curve", 3.2, lambda figure: plot.gain_curve(curve, ax=figure.subplots()))
@@ -146,11 +153,15 @@ def bounded_disturbances(output: Output) -> None:
 
 def unsaturated_gain(output: Output) -> None:
     """The unsaturated gain under a global guarantee"""
-    choices = (["sector"], ["sector", "zames_falb"], ["sector", "popov"])
-    results = {" + ".join(names): iqcore.synthesize(cart(), names) for names in choices}
-    output.table(
-        ["multipliers", "guaranteed gain", "unsaturated gain"],
-        ((name, guarantee(r), r.small_signal_gain) for name, r in results.items()),
-    )
-    mixed = certified(results["sector + popov"])
-    output.picture("margin", 3.2, lambda figure: plot.margin(mixed, ax=figure.subplots()))
+    plant = cart().plant
+    X = linalg.solve_continuous_are(plant.A, plant.Bu, 1000 * plant.Ce.T @ plant.Ce, 1)
+    regulated = attrs.evolve(cart(), controller=iqcore.Controller(D=-plant.Bu.T @ X))
+    analysed = {name: iqcore.analyze(regulated, names) for name, names in MIXES.items()}
+    designed = {name: iqcore.synthesize(cart(), names) for name, names in MIXES.items()}
+    for title, results in (("LQR, analysed with", analysed), ("designed with", designed)):
+        output.table(
+            [title, "guaranteed gain", "unsaturated gain"],
+            ((name, guarantee(r), r.small_signal_gain) for name, r in results.items()),
+        )
+    mixed = certified(analysed["sector + Popov"])
+    output.picture("margin", 3.0, lambda figure: plot.margin(mixed, ax=figure.subplots()))

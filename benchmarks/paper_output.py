@@ -53,3 +53,10 @@ def certified(result: iqcore.Result) -> iqcore.Result:
     if result.status != "certified":
         raise SystemExit(f"a design that the study needs has failed:\n{result}")
     return result
+
+
+def completed(run: iqcore.Simulation) -> iqcore.Simulation:
+    """The run, for a figure that means nothing if it was cut short."""
+    if not run.completed:
+        raise SystemExit(f"a simulation that the study needs {run.message}")
+    return run

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
-from paper_output import Output, certified, guarantee
+from paper_output import Output, certified, completed, guarantee
 
 import iqcore
 from iqcore import plot
+from iqcore.authoring import VaryingGain
 from iqcore_plugins.popov import Popov
 from iqcore_plugins.sector import Sector
 from iqcore_plugins.zames_falb import ZamesFalb
@@ -79,11 +81,9 @@ def pole_region(output: Output) -> None:
     """The pole-region design"""
     result = certified(theorem1(MIX, 2, min_decay=1.0, min_damping=0.5))
     times = np.linspace(0, 30, 3001)
-    varying = iqcore.VaryingGain(times[::10], np.sin(times[::10]).reshape(-1, 1, 1))
-    released = iqcore.simulate(
-        result, times=times, disturbance=sinusoid, members=[varying], initial_state=[0.1, 0]
-    )
-    from_rest = iqcore.simulate(result, 30, disturbance=sinusoid, members=[varying])
+    varying = VaryingGain(times[::10], np.sin(times[::10]).reshape(-1, 1, 1))
+    run = partial(iqcore.simulate, result, times=times, disturbance=sinusoid, members=[varying])
+    released, from_rest = completed(run(initial_state=[0.1, 0])), completed(run())
     size = np.linalg.norm(released.x, axis=1)
     plant, K = result.problem.plant, result.controller
     poles = np.linalg.eigvals(np.block([[plant.A + plant.Bu @ K.D, plant.Bu @ K.C], [K.B, K.A]]))
@@ -93,7 +93,8 @@ def pole_region(output: Output) -> None:
         [
             ("guaranteed gain", "not given", guarantee(result)),
             ("controller states", 6, K.order),
-            ("poles", "eight, real, from -1.55 to -6.45", ", ".join(map(_pole, upper))),
+            ("poles", "-1.549, -6.450, and six from -1.62 to -2.36", ", ".join(map(_pole, upper))),
+            ("poles of the plant alone", "", ", ".join(map(_pole, np.linalg.eigvals(plant.A)))),
             ("state at rest (within 2%) after", "3 s", _last(times[:1000], size[:1000] > 0.002)),
             ("time saturated, of 30 s", "about 2 s", f"{released.time_saturated:.1f} s"),
             ("gain of the run from rest", "not given", from_rest.gain),
@@ -109,7 +110,7 @@ def pole_region(output: Output) -> None:
 
 
 def _pole(pole: complex) -> str:
-    return f"{pole.real:.3g}" + f" ± {pole.imag:.3g}j" * bool(pole.imag)
+    return f"{pole.real:.4g}" + f" ± {pole.imag:.4g}j" * bool(pole.imag)
 
 
 def _last(times: np.ndarray, moving: np.ndarray) -> str:
