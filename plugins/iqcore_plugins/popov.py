@@ -10,6 +10,15 @@ import numpy as np
 
 from iqcore import Multiplier, Uncertainty, hookimpl
 from iqcore.authoring import Array, Context, Factorization, block_matrix, nonnegative, selectors
+from iqcore_plugins.time_varying import real_scalar_refusal
+
+
+def _sector(block: Uncertainty) -> tuple[float, float] | None:
+    """The block's sector. That of a real gain is given by its bound."""
+    known = block.properties
+    if known.sector is None and known.norm_bound and real_scalar_refusal(block) is None:
+        return -known.norm_bound, known.norm_bound
+    return known.sector
 
 
 @attrs.frozen
@@ -18,19 +27,19 @@ class Popov(Multiplier):
 
     For a time-invariant function in the sector [a, b], each integral is the area between the
     function and one edge of the sector, from 0 to q(T). Alone it leaves a constant p unbounded,
-    so it is used beside the sector multiplier.
+    so it is used beside the sector multiplier. A constant real parameter is such a function.
     """
 
     name: ClassVar[str] = "popov"
 
     def refusal(self, block: Uncertainty) -> str | None:
         known = block.properties
-        if known.sector is None or not known.memoryless:
+        if _sector(block) is None or not known.memoryless:
             return "the block is not a memoryless function in a sector"
         return None if known.time_invariant else "the block varies with time"
 
     def factorize(self, block: Uncertainty, context: Context) -> Factorization:
-        (a, b), size = block.properties.sector or (0, 0), block.shape[0]
+        (a, b), size = _sector(block) or (0, 0), block.shape[0]
         q, p, rate = selectors(size, size, size)
         above, below = nonnegative("above", size), nonnegative("below", size)
         middle = block_matrix([[0, above, below], [above, 0, 0], [below, 0, 0]])
