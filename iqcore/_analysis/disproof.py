@@ -62,7 +62,7 @@ def undamped_when_saturated(problem: Problem) -> str | None:
     if K is not None:
         held = K.A + K.Bw @ np.linalg.solve(np.eye(len(K.Dw)) - K.Dw, K.C)
         suspects.append(
-            ("controller", held, "Add a compensator with anti_windup. " + _ASK_REGIONAL)
+            ("controller", held, "Add a compensator with anti_windup, or set disturbance_norm.")
         )
     for name, A, advice in suspects:
         poles = np.linalg.eigvals(A)

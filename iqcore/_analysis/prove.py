@@ -25,9 +25,10 @@ from iqcore._verifier.inequality import Part
 TOLERANCE = 1e-3
 """A share of the bound that is not worth a larger certificate."""
 _SMALL_ORDER = 10
-_LARGEST_FALLBACK_ORDER = 24
+_LARGEST_RETRIED_ORDER, _LARGEST_FALLBACK_ORDER = 14, 24
+"""Up to which the LMI gets a turn after a proof that is not tight, and after a breakdown."""
 _MOST_PARAMETERS = 900
-_LARGEST_REGIONAL_ORDER = 28
+_LARGEST_REGIONAL_ORDER = 22
 _LARGEST_REGIONAL_FALLBACK_ORDER = 40
 
 
@@ -43,6 +44,8 @@ class Search:
         The proof is one of many in a design, so it is not sent through cvxpy.
     ceiling
         A cost above which a proof is of no use.
+    rungs
+        How many of the ever richer bases to try; by default all.
     """
 
     task: Task
@@ -50,6 +53,7 @@ class Search:
     inner: bool = False
     start: Start | None = None
     ceiling: float = math.inf
+    rungs: int | None = None
 
     def best(self) -> Attempt:
         """The best proof, without the multipliers that it does not need."""
@@ -94,7 +98,7 @@ class Search:
             return Failure("winds_up", mode)
         best: Attempt = Failure("uncovered")
         size, idle = None, 0
-        for context in ladder(task.survey):
+        for context in ladder(task.survey)[: self.rungs]:
             parts, skipped = task.selection.essential_parts(
                 task.problem, context, regional=regional
             )
@@ -174,7 +178,7 @@ class Search:
             attempt = route()
             best = attempt if isinstance(best, Failure) else better(best, attempt)
             if isinstance(attempt, Proof):
-                if attempt.tight:
+                if attempt.tight or (order > _LARGEST_RETRIED_ORDER and not lmi_first):
                     break
             elif attempt.cause == "out_of_time" or (
                 attempt.cause == "infeasible" and not lmi_first

@@ -127,7 +127,7 @@ def settle(pool: Pool, lead: Lead, radii: Sequence[float | None]) -> float | Non
 
 def _back_off(pool: Pool, lead: Lead, radii: Sequence[float | None]) -> None:
     """The programs do not see some block, so ever gentler controllers are put to the analysis."""
-    radius, misses = radii[0], 0
+    radius = radii[0]
     for factor in _BACK_OFF:
         cost = lead.point.cost * factor
         candidate = holding(pool, lead.plan, cost, radius)
@@ -137,6 +137,5 @@ def _back_off(pool: Pool, lead: Lead, radii: Sequence[float | None]) -> None:
                 break
         before = pool.cost
         pool.offer(candidate)
-        misses = 0 if pool.cost < before or not pool.proven else misses + 1
-        if misses > 1 or pool.cost < cost * 1.05:
+        if pool.proven and (pool.cost > 0.99 * before or pool.cost < cost * 1.05):
             break

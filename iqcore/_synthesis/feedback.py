@@ -33,7 +33,7 @@ from iqcore._synthesis.structure import lagged_feedback, static_feedback
 from iqcore._verifier.check import has_pole_region
 
 _LARGEST_MIXED_ORDER = 10
-_LARGEST_LMI_ORDER = 16
+LARGEST_LMI_ORDER = 16
 """Above this order, the programs in Q run only if no cheaper route gives a proof."""
 _TRIANGULAR_GAIN = 0.01
 
@@ -69,7 +69,7 @@ class Designer:
     def by_alternation(self) -> None:
         pool, limits = self.pool, self.pool.budget.settings
         by_lmi = limits.route == "lmi" or limits.solver is not None
-        small = self.problem.plant.size("x") <= _LARGEST_LMI_ORDER and limits.route != "riccati"
+        small = self.problem.plant.size("x") <= LARGEST_LMI_ORDER and limits.route != "riccati"
         if not by_lmi:
             self._by_riccati()
         if small or by_lmi:

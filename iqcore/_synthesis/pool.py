@@ -18,6 +18,9 @@ from iqcore._errors import InputError
 from iqcore._model.problem import Problem, asks_gain
 from iqcore._synthesis.plan import Draft
 
+_RUNGS = 3
+"""The bases that a draft is analysed with. Only the chosen controller gets them all."""
+
 
 @attrs.frozen(eq=False)
 class Candidate:
@@ -84,7 +87,8 @@ class Pool:
             return False
         if enough is None:
             enough = self.limit() / 1.001 if math.isfinite(self.aim) else 0.0
-        attempt = candidate.search(enough, max(self.limit(), self.cost)).unpruned()
+        search = candidate.search(enough, max(self.limit(), self.cost))
+        attempt = attrs.evolve(search, rungs=_RUNGS).unpruned()
         self.record(candidate, attempt)
         return isinstance(attempt, Proof) and attempt.cost <= self.limit()
 

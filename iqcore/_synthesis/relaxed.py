@@ -36,14 +36,17 @@ def try_relaxations(pool: Pool, parts: Sequence[Part], recipe: Recipe, pace: Pac
         if pool.cost <= point.cost * factor * (1 + goal.slack):
             return
         _offer_first(pool, plan, point.cost * factor, pace)
-    if not pool.proven:
-        regardless = attrs.evolve(goal, disturbance_norm=None, region_vertices=None)
-        linear = attrs.evolve(problem, saturation=None, objective=regardless)
-        plan = Plan(static_feedback(linear), parts, ())
-        point = best_guarantee(plan, pool.budget.effort(0.5))
-        if isinstance(point, DualPoint):
-            pool.offer(pool.candidate(plan.draft(point)))
-            _offer_first(pool, plan, 100 * point.cost, pace)
+    for share in _SHRINKING[::-1]:
+        if pool.proven:
+            break
+        radius = max(share * (pace.radii[0] or 0), 2 * (goal.min_decay or 0))
+        linear = attrs.evolve(goal, disturbance_norm=None, region_vertices=None)
+        linear = attrs.evolve(linear, max_frequency=min(radius, goal.max_frequency or radius))
+        plan = Plan(
+            static_feedback(attrs.evolve(problem, saturation=None, objective=linear)), parts, ()
+        )
+        if isinstance(point := best_guarantee(plan, pool.budget.effort(0.5)), DualPoint):
+            pool.offer(pool.candidate(plan.draft(point)), 0.0)
 
 
 def _offer_first(pool: Pool, plan: Plan, cost: float, pace: Pace) -> None:

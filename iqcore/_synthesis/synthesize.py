@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import attrs
 import numpy as np
 
@@ -13,15 +15,18 @@ from iqcore._errors import InputError
 from iqcore._linear.arrays import real_number
 from iqcore._linear.balance import eigenvalue_scales, rescaled
 from iqcore._model.multiplier import Multipliers
-from iqcore._model.problem import Problem
+from iqcore._model.problem import Problem, asks_gain
 from iqcore._model.result import Result
 from iqcore._model.settings import Settings
 from iqcore._registry import Registry
-from iqcore._synthesis.feedback import Designer
+from iqcore._synthesis.feedback import LARGEST_LMI_ORDER, Designer
 from iqcore._synthesis.finish import finish, hopeless
+from iqcore._synthesis.pace import Pace
 from iqcore._synthesis.pool import Pool
 from iqcore._synthesis.structure import nominal_plant
 from iqcore._verifier.check import missed_limit
+
+_RUNAWAY = 100.0
 
 
 def synthesize(
@@ -78,15 +83,43 @@ def design_of(
     problem = attrs.evolve(problem, controller=None)
     if result := hopeless(problem):
         return result
-    pool = Pool(problem, selection, budget)
-    designer = Designer(pool, alpha)
-    if method == "theorem1":
-        designer.by_theorem1()
-    else:
-        designer.by_alternation()
+
+    def search(posed: Problem) -> Pool:
+        designer = Designer(Pool(posed, selection, budget), alpha)
+        if method == "theorem1":
+            designer.by_theorem1()
+        else:
+            designer.by_alternation()
+        return designer.pool
+
+    pool = search(problem)
     if not pool.proven and (reason := _stuck_mode(problem)):
         return impossible(problem, reason)
+    if radius := _radius_against_runaway(pool):
+        goal = attrs.evolve(problem.objective, max_frequency=radius)
+        held = search(attrs.evolve(problem, objective=goal))
+        held.notes.append(
+            "Nothing in e penalises every actuator, so the guarantee keeps improving as the poles "
+            f"get faster. They were held within {radius:.3g} rad/s; set max_frequency to choose."
+        )
+        if held.cost <= (goal.max_gamma or math.inf) and held.proven:
+            return attrs.evolve(finish(held), problem=problem)
     return finish(pool)
+
+
+def _radius_against_runaway(pool: Pool) -> float | None:
+    """A radius for the poles, if only an unbounded gain comes near the best guarantee."""
+    plant, goal = pool.problem.plant, pool.problem.objective
+    if goal.max_frequency or not goal.slack or not asks_gain(pool.problem):
+        return None
+    penalised = plant.Deu.size and np.linalg.matrix_rank(plant.Deu) == plant.size("u")
+    if penalised or plant.size("x") > LARGEST_LMI_ORDER:
+        return None
+    radius, chosen = Pace.of(pool.problem).radii[0] or 0.0, pool.choice()
+    if chosen is None:
+        return radius if pool.aim < math.inf else None
+    fastest = np.abs(chosen[0].task.survey.response.poles).max()
+    return radius if fastest > _RUNAWAY * radius else None
 
 
 def _stuck_mode(problem: Problem) -> str | None:
