@@ -1,7 +1,15 @@
 """Verified robust control with integral quadratic constraints."""
 
+from iqcore import plot
+from iqcore._analysis import analyze
 from iqcore._errors import FactorizationError, InputError, IqcoreError
+from iqcore._evidence import FalseCertificateError, Simulation, Witness, falsify, simulate
+from iqcore._examples import load_example
+from iqcore._files import load_plant, load_problem, load_result, save_problem, save_result, verify
+from iqcore._forms import AssumedMultiplier, SpectralFactor, spectral_factor
+from iqcore._interop import DiscreteController, discretize, export_controller, to_control
 from iqcore._linear.statespace import StateSpace
+from iqcore._margins import Margin, margin
 from iqcore._model.controller import Controller
 from iqcore._model.multiplier import Multiplier
 from iqcore._model.plant import MatrixPlant, Plant
@@ -10,17 +18,27 @@ from iqcore._model.result import Certificate, Result, Verdict
 from iqcore._model.saturation import Saturation
 from iqcore._model.settings import Progress, Settings
 from iqcore._model.uncertainty import Uncertainty
+from iqcore._modelling import Parameter, UncertainPlant
 from iqcore._registry import Registry, hookimpl
+from iqcore._report import write_report
+from iqcore._sweep import Failure, sweep
+from iqcore._synthesis import anti_windup, gain_curve, largest_disturbance, synthesize
 
 __all__ = [
+    "AssumedMultiplier",
     "Certificate",
     "Controller",
+    "DiscreteController",
     "FactorizationError",
+    "Failure",
+    "FalseCertificateError",
     "InputError",
     "IqcoreError",
+    "Margin",
     "MatrixPlant",
     "Multiplier",
     "Objective",
+    "Parameter",
     "Plant",
     "Problem",
     "Progress",
@@ -28,27 +46,34 @@ __all__ = [
     "Result",
     "Saturation",
     "Settings",
+    "Simulation",
+    "SpectralFactor",
     "StateSpace",
+    "UncertainPlant",
     "Uncertainty",
     "Verdict",
+    "Witness",
+    "analyze",
+    "anti_windup",
+    "discretize",
+    "export_controller",
+    "falsify",
+    "gain_curve",
     "hookimpl",
+    "largest_disturbance",
+    "load_example",
+    "load_plant",
+    "load_problem",
+    "load_result",
+    "margin",
+    "plot",
+    "save_problem",
+    "save_result",
+    "simulate",
+    "spectral_factor",
+    "sweep",
+    "synthesize",
+    "to_control",
+    "verify",
+    "write_report",
 ]
-
-_FLOORS = ("_analysis", "_synthesis", "_files", "_interop", "_sweep", "_evidence", "_modelling",
-           "_forms", "_margins", "_report", "_examples")  # fmt: skip
-
-
-def __getattr__(name: str) -> object:
-    import importlib
-    import importlib.util
-
-    failure = None
-    for floor in () if name.startswith("_") else _FLOORS:
-        try:
-            if importlib.util.find_spec(f"iqcore.{floor}"):
-                module = importlib.import_module(f"iqcore.{floor}")
-                if name in getattr(module, "__all__", ()):
-                    return getattr(module, name)
-        except Exception as error:
-            failure = error
-    raise AttributeError(f"iqcore has no {name!r} ({failure!r})")

@@ -169,10 +169,13 @@ class Search:
         if settings.route == "riccati":
             return prove_by_riccati(task, parts, ceiling)
         needs_storage = any(port.block.properties.centre is None for port in loop.ports)
-        lmi_first = needs_storage or (order <= _SMALL_ORDER and not _order(parts))
+        # With more parameters than P has entries, each round of cuts costs as much as the LMI.
+        crowded = order * (order + 1) <= 2 * sum(len(part.middle) for part in parts)
+        small = crowded if _order(parts) else order <= _SMALL_ORDER
+        lmi_first, inner = needs_storage or small, self.inner or bool(_order(parts))
         routes = [lambda: prove_by_riccati(task, parts, ceiling)]
         if order <= _LARGEST_FALLBACK_ORDER or needs_storage:
-            routes.insert(1 - lmi_first, lambda: prove_by_lmi(task, parts, inner=self.inner))
+            routes.insert(1 - lmi_first, lambda: prove_by_lmi(task, parts, inner=inner))
         best: Attempt = Failure("infeasible")
         for route in routes:
             attempt = route()
