@@ -117,12 +117,12 @@ class ReachModel:
 
     def _solved(self, K: Array, y: Array) -> Reach | None:
         for stack in self.conditions:
-            np.linalg.cholesky(np.tensordot(y, stack, 1))
+            np.linalg.cholesky(combined(y, stack))
         (A, B, Br), (C, D, Dr) = self.split(self.rate, K), self.split(self.signals, K)
         on_state, on_r = self.stirring[: self.order], self.stirring[self.order :]
         unit = np.arange(B.shape[1] + len(K)) >= B.shape[1] - self.disturbances
         B, D = np.hstack([B, Br * on_r**0.5]), np.hstack([D, Dr * on_r**0.5])
-        M = np.tensordot(y, self.eased_middles, 1)
+        M = combined(y, self.eased_middles)
         back = lower_inverse(np.linalg.cholesky(np.diag(unit) - D.T @ M @ D))
         B, D = B @ back.T, D @ back.T
         A, reduced = A + B @ (M @ D).T @ C, M + M @ D @ (M @ D).T
@@ -141,6 +141,10 @@ def level_and_bounds(problem: Problem, part: Part) -> tuple[float, Array]:
     """The ellipsoid's level, and the limit that a regional part then sets on each Kᵢ Q Kᵢᵀ."""
     level = (problem.objective.disturbance_norm or 0.0) ** 2 * (1 + 1e-9)
     return level, np.asarray(part.factorization.levels) ** 2 / level * (1 - 1e-5)
+
+
+def combined(y: Array, stack: Array) -> Array:
+    return (y @ stack.reshape(len(y), -1)).reshape(stack.shape[1:])
 
 
 def lower_inverse(lower: Array) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from iqcore._analysis.budget import Budget
-from iqcore._analysis.reach import Reach
+from iqcore._analysis.reach import Reach, combined
 from iqcore._analysis.reach_slopes import Whitened
 from iqcore._analysis.reach_start import positive_parameters, weighing_parameters
 from iqcore._linear.arrays import Array
@@ -225,7 +225,7 @@ def _whitened(reach: Reach | None) -> Whitened | None:
 
 
 def _conditions(reach: Reach) -> list[tuple[Array, Array]]:
-    return [(np.tensordot(reach.y, stack, 1), stack) for stack in reach.model.conditions]
+    return [(combined(reach.y, stack), stack) for stack in reach.model.conditions]
 
 
 def _within(slopes: Array, curvatures: Array, radius: float) -> Array:

@@ -15,7 +15,7 @@ import attrs
 import numpy as np
 from scipy import linalg
 
-from iqcore._analysis.reach import Reach, lower_inverse
+from iqcore._analysis.reach import Reach, combined, lower_inverse
 from iqcore._linear.arrays import Array
 
 _NEAR_DIRECTIONS = 8
@@ -25,8 +25,16 @@ _NEAR_DIRECTIONS = 8
 class Slopes:
     """The derivatives of Σ pricesᵢ loadsᵢ + weight·barrier.
 
-    `loads` holds the gradient of each load, and `by_stirring` is the gradient by the stirring.
-    `closing` takes a step to the relative changes of P₊ - P₋ where that is narrow.
+    Attributes
+    ----------
+    loads
+        The gradient of each load.
+    by_stirring
+        The gradient by the stirring.
+    closing
+        Takes a step to the relative changes of P₊ - P₋, where that is narrow.
+    bending
+        What the Hessian gains if a step follows `Whitened.bent`.
     """
 
     gradient: Array
@@ -64,7 +72,7 @@ class Whitened:
     def bent(self, by_gain: Array, by_y: Array) -> Array:
         """The change of K root along a line in Q and KQ, the unknowns in which design is convex."""
         z, pushes = self._worst_case(np.eye(len(self.back)))
-        middle = np.tensordot(by_y, self.reach.model.eased_middles, 1)
+        middle = combined(by_y, self.reach.model.eased_middles)
         half = by_gain.T @ pushes + z.T @ middle @ z / 2
         growths, axes = np.linalg.eigh(self._lyapunov(half + half.T, dual=True))
         return by_gain @ (axes / (1 + growths).clip(0.2)) @ axes.T
@@ -73,42 +81,46 @@ class Whitened:
         """Exact, but for the barrier's curvature in the directions that are far from the edge."""
         K, (k, n), bounds = self.K, self.K.shape, self.reach.model.bounds
         values, axes = np.linalg.eigh(self.nearness)
-        wide, gap = np.eye(n) + self.nearness, axes / (1 + values) @ axes.T
-        poles, modes = np.linalg.eig(self._schur[0])
-        modes = self._schur[1] @ modes
-        inverse, pairs = np.linalg.inv(modes), -1 / (poles + poles[:, None])
-        priced = (prices / bounds)[:, None] * K
-        outer = _Branch(
-            *self._worst_case(np.eye(n)), self.reach.model.eased_middles, modes, inverse, pairs,
-            self._lyapunov(K.T @ priced + weight * self.nearness),
-        )  # fmt: skip
-        least = np.eye(n) - gap
-        inner = _Branch(
-            *self._worst_case(least), outer.middles, gap @ inverse.T, modes.T @ wide, pairs,
-            weight * wide @ self._lyapunov(gap, dual=True) @ wide,
-        )  # fmt: skip
-        gradient = outer.gradient() + inner.gradient()
-        gradient[: k * n] += 2 * priced.ravel()
         order = np.argsort(-np.abs(values))
         values, axes = values[order], axes[:, order]
-        near = axes[:, : min(_NEAR_DIRECTIONS, (np.abs(values) > 0.01 * abs(values[0])).sum()+2)].T
-        by_gain = outer.pushes @ outer.gramian + priced
-        on_gain = gradient[: k * n].reshape(k, n)
-        by_K, by_push, by_slope, by_C, dQ = outer.changes(K, by_gain, on_gain, self.C, near)
+        count = min(_NEAR_DIRECTIONS, n, int((np.abs(values) > 0.01 * abs(values[0])).sum()) + 2)
+        near, roots = axes[:, :count].T, np.abs(values[:count]) ** 0.5
+        priced, gap = (prices / bounds)[:, None] * K, axes / (1 + values) @ axes.T
+        outer, inner = self._branches(K.T @ priced, weight, gap)
+        gradient = outer.gradient() + inner.gradient()
+        gradient[: k * n] += 2 * priced.ravel()
+        pushed, slope = outer.pushes @ outer.gramian + priced, gradient[: k * n].reshape(k, n)
+        by_K, by_pushed, by_slope, by_C, dQ = outer.changes(K, pushed, slope, self.C, near)
         by_B, by_driven, dP = inner.changes(self.B.T, self.driven.T, near)
         half = self._outer_half(outer, by_C) + self._inner_half(inner, by_B, by_driven)
-        half[:, : k * n] += by_push.reshape(len(half), -1)
-        half[: k * n] += by_push.reshape(len(half), -1).T
+        half += 2 * _with_gain_changes(by_pushed)
         half[: k * n, : k * n] += np.diag(np.repeat(prices / bounds, n))
-        hessian = half + half.T + weight * _log_curvature(values, dQ @ axes, dP @ axes)
         loads = np.einsum("jin,in->ij", by_K, K)
         loads[np.repeat(np.arange(k), n), np.arange(k * n)] += 2 * K.ravel()
-        by_stirring = outer.by_stirring(self.back) + inner.by_stirring(least @ self.back)
-        narrow = near * np.abs(values[: len(near), None]) ** 0.5
-        closing = ((dQ + dP) @ narrow.T * np.abs(values[: len(near), None]) ** 0.5).reshape(len(dQ), -1).T
-        bending = np.zeros_like(hessian)
-        bending[:, : k * n] = -by_slope.reshape(len(half), -1)
-        return Slopes(gradient, hessian, loads / bounds[:, None], by_stirring, closing, bending + bending.T)
+        bending = _with_gain_changes(by_slope)
+        return Slopes(
+            gradient=gradient,
+            hessian=half + half.T + weight * _log_curvature(values, dQ @ axes, dP @ axes),
+            loads=loads / bounds[:, None],
+            by_stirring=outer.by_stirring(self.back) + inner.by_stirring(self.back - gap @ self.back),
+            closing=((dQ + dP) @ near.T * np.outer(roots, roots)).reshape(len(dQ), -1).T,
+            bending=-bending - bending.T,
+        )
+
+    def _branches(self, V: Array, weight: float, gap: Array) -> tuple[_Branch, _Branch]:
+        """Q and P₋, for the cost tr(VQ) + weight·barrier. `gap` is P₊ - P₋.
+
+        The barrier is -log det (I - Q P₋), and the two loops have the same poles.
+        """
+        eye, middles = np.eye(len(gap)), self.reach.model.eased_middles
+        wide, (poles, modes) = eye + self.nearness, np.linalg.eig(self._schur[0])
+        modes = self._schur[1] @ modes
+        inverse, pairs = np.linalg.inv(modes), -1 / (poles + poles[:, None])
+        on_Q = self._lyapunov(V + weight * self.nearness)
+        on_P = weight * wide @ self._lyapunov(gap, dual=True) @ wide
+        outer = _Branch(*self._worst_case(eye), middles, modes, inverse, pairs, on_Q)
+        modes, inverse = gap @ inverse.T, modes.T @ wide
+        return outer, _Branch(*self._worst_case(eye - gap), middles, modes, inverse, pairs, on_P)
 
     def _worst_case(self, P: Array) -> tuple[Array, Array]:
         """z under the worst input for the storage P, and half the inequality's slope in r."""
@@ -129,15 +141,14 @@ class Whitened:
         return half
 
     def _inner_half(self, branch: _Branch, inputs: Array, driven: Array) -> Array:
-        """The same in P₋, without the stirring. The arguments are the changes of BᵀP and drivenᵀP."""
+        """The same in P₋, but for the stirring, from the changes of BᵀP and of drivenᵀP."""
         reach, (k, n), forces = self.reach, self.K.shape, branch.forces
         _add_gain_changes(inputs, reach.D.T @ reach.M @ self.from_r)
         inputs[k * n :] += reach.D.T @ forces
         half = _products(branch.weighed(inputs), inputs)
         _add_gain_changes(driven, self.from_r.T @ reach.M @ self.from_r / 2)
         driven[k * n :] += self.from_r.T @ forces
-        half[:, : k * n] += 2 * branch.weighed(driven).reshape(len(half), -1)
-        return half
+        return half + 2 * _with_gain_changes(branch.weighed(driven))
 
     def _lyapunov(self, constant: Array, *, dual: bool = False) -> Array:
         """The X with AᵀX + XA + constant = 0 for the worst-case loop's A, or for its transpose."""
@@ -168,7 +179,7 @@ class _Branch:
         return self.middles @ self.z
 
     def gradient(self) -> Array:
-        by_y = np.tensordot(self.middles, self.z @ self.gramian @ self.z.T, 2)
+        by_y = (self.middles * (self.z @ self.gramian @ self.z.T)).sum(axis=(1, 2))
         return np.concatenate([2 * (self.pushes @ self.gramian).ravel(), by_y])
 
     def by_stirring(self, storage: Array) -> Array:
@@ -208,6 +219,12 @@ def _add_gain_changes(stack: Array, factor: Array) -> None:
         stack[i * len(each) + each, :, each] += column
 
 
+def _with_gain_changes(stack: Array) -> Array:
+    """The product of each matrix in the stack with the dK of each unknown."""
+    flat = stack.reshape(len(stack), -1)
+    return np.hstack([flat, np.zeros((len(flat), len(flat) - flat.shape[1]))])
+
+
 def _products(left: Array, right: Array) -> Array:
     return left.reshape(len(left), -1) @ right.reshape(len(right), -1).T
 
@@ -221,4 +238,5 @@ def _log_curvature(values: Array, dQ: Array, dP: Array) -> Array:
     twice = 1 + (np.arange(len(values)) >= count)
     wide = np.outer(1 + values[:count], 1 + values) * twice
     both = dQ + dP
-    return _products(both * wide, both) - _products(dQ * (1 + values[:count, None] + values) * twice, dQ)
+    narrow = (1 + values[:count, None] + values) * twice
+    return _products(both * wide, both) - _products(dQ * narrow, dQ)
