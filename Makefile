@@ -48,5 +48,5 @@ $(DEV)/installed: EXTRAS := [dev]
 $(DEMO)/installed $(DEV)/installed: pyproject.toml
 	@"$(PYTHON)" -c '$(RECENT)' || { echo "iqcore needs Python 3.11 or later: add PYTHON=its/path"; false; }
 	"$(PYTHON)" -m venv --clear $(@D)
-	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --editable ".$(EXTRAS)"
+	$(@D)/bin/python -m pip install --quiet --no-compile --disable-pip-version-check --editable ".$(EXTRAS)"
 	touch $@

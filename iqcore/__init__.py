@@ -21,7 +21,7 @@ from iqcore._model.uncertainty import Uncertainty
 from iqcore._modelling import Parameter, UncertainPlant
 from iqcore._registry import Registry, hookimpl
 from iqcore._report import write_report
-from iqcore._sweep import Failure, sweep
+from iqcore._sweep import SweepFailure, sweep
 from iqcore._synthesis import anti_windup, gain_curve, largest_disturbance, synthesize
 
 __all__ = [
@@ -30,7 +30,6 @@ __all__ = [
     "Controller",
     "DiscreteController",
     "FactorizationError",
-    "Failure",
     "FalseCertificateError",
     "InputError",
     "IqcoreError",
@@ -49,6 +48,7 @@ __all__ = [
     "Simulation",
     "SpectralFactor",
     "StateSpace",
+    "SweepFailure",
     "UncertainPlant",
     "Uncertainty",
     "Verdict",

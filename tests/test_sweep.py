@@ -3,9 +3,10 @@
 import functools
 import importlib
 import json
+import multiprocessing
 import os
 import textwrap
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -55,6 +56,13 @@ def test_local_workers_have_one_thread_and_may_die(monkeypatch):
     assert (dead.status, dead.gamma, dead.problem.name) == ("failed", None, "3")
     assert (raised.message, raised.problem.name) == ("KeyError: 'five'", "5")
     assert "cannot be read" in unread.message
+
+
+def test_a_result_crosses_the_standard_librarys_process_pool_whole():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
+        (result,) = sweep([iqcore.load_example("starter")], "analyze", executor=executor)
+    assert result.problem == iqcore.load_example("starter")
+    assert iqcore.verify(result)
 
 
 def test_an_interrupted_sweep_resumes(tmp_path):

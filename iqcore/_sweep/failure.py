@@ -12,7 +12,7 @@ from iqcore._model.problem import Problem
 
 @final
 @attrs.frozen
-class Failure:
+class SweepFailure:
     """Takes the place of a result where the job raised an error or its worker died.
 
     Its `status` is ``"failed"`` and its figures are None, so that a table needs no special case.
@@ -31,6 +31,6 @@ class Failure:
     controller: ClassVar[None] = None
 
 
-def failure_from(error: BaseException, problem: Problem | None) -> Failure:
+def failure_from(error: BaseException, problem: Problem | None) -> SweepFailure:
     trace = "".join(traceback.format_exception(error))
-    return Failure(f"{type(error).__name__}: {error}", problem, trace)
+    return SweepFailure(f"{type(error).__name__}: {error}", problem, trace)

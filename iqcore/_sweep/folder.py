@@ -16,7 +16,7 @@ from iqcore._files.writing import json_text
 from iqcore._model.problem import Problem
 from iqcore._model.result import Result
 from iqcore._registry import Plugin, Registry
-from iqcore._sweep.failure import Failure
+from iqcore._sweep.failure import SweepFailure
 from iqcore._sweep.fingerprint import fingerprint_case, fingerprint_job
 
 _INDEX = "index.json"
@@ -32,7 +32,7 @@ class Folder:
     files: tuple[Path | None, ...]
 
     @classmethod
-    def open(cls, folder: PathLike, job: object, cases: Sequence[Problem | Failure]) -> Folder:
+    def open(cls, folder: PathLike, job: object, cases: Sequence[Problem | SweepFailure]) -> Folder:
         path, asked = as_path(folder, "folder"), fingerprint_job(job)
         files = tuple(
             path / f"{fingerprint_case(asked, case)}.json" if isinstance(case, Problem) else None
@@ -62,7 +62,7 @@ class Folder:
         )
         return None if result.status == "certified" and checkable and not verify(result) else result
 
-    def keep(self, index: int, outcome: Result | Failure) -> None:
+    def keep(self, index: int, outcome: Result | SweepFailure) -> None:
         file = self.files[index]
         if file is None:
             return
@@ -72,7 +72,7 @@ class Folder:
         else:
             write_atomically(file.with_suffix(".failed.txt"), outcome.traceback or outcome.message)
 
-    def write_index(self, outcomes: Sequence[Result | Failure | None]) -> None:
+    def write_index(self, outcomes: Sequence[Result | SweepFailure | None]) -> None:
         cases = [
             {"name": name, "file": file.name if file and file.is_file() else None}
             | summarize(outcome)
@@ -81,7 +81,7 @@ class Folder:
         write_atomically(self.path / _INDEX, json_text({"format": 1, "cases": cases}) + "\n")
 
 
-def summarize(outcome: Result | Failure | None) -> dict[str, Any]:
+def summarize(outcome: Result | SweepFailure | None) -> dict[str, Any]:
     """One case as strict JSON data."""
     figures = ("gamma", "lower_bound", "small_signal_gain", "region_scale")
     sizes = {name: getattr(outcome, name, None) for name in figures}

@@ -17,13 +17,13 @@ from iqcore._files.problems import load_problem
 from iqcore._linear.arrays import whole_number
 from iqcore._model.problem import Problem
 from iqcore._model.result import Result
-from iqcore._sweep.failure import Failure, failure_from
+from iqcore._sweep.failure import SweepFailure, failure_from
 from iqcore._sweep.folder import Folder
 from iqcore._sweep.pool import LocalPool
 from iqcore._terminal import status_line
 
 Job = Callable[[Problem], Result]
-Outcome = Result | Failure
+Outcome = Result | SweepFailure
 
 
 def sweep(
@@ -60,7 +60,7 @@ def sweep(
     Returns
     -------
     tuple
-        For each problem, in order, its `Result`; or a `Failure` if the job raised an error or
+        For each problem, in order, its `Result`; or a `SweepFailure` if the job raised an error or
         its worker died.
     """
     work, cases = _resolve(job), _load(problems)
@@ -81,7 +81,7 @@ def sweep(
             leaving.callback(_try_saving, store.write_index, outcomes)
         pending = {}
         for index, case in enumerate(cases):
-            if isinstance(case, Failure):
+            if isinstance(case, SweepFailure):
                 record(index, case)
             elif store is not None and (saved := store.recall(index, case)) is not None:
                 record(index, saved)
@@ -127,10 +127,10 @@ def _analyze_or_synthesize(problem: Problem) -> Result:
     return _resolve("synthesize" if open_to_design else "analyze")(problem)
 
 
-def _load(problems: Iterable[Problem | PathLike]) -> list[Problem | Failure]:
+def _load(problems: Iterable[Problem | PathLike]) -> list[Problem | SweepFailure]:
     if isinstance(problems, str | Mapping) or not isinstance(problems, Iterable):
         raise InputError(f"problems: needs a list of problems, found {type(problems).__name__}")
-    cases: list[Problem | Failure] = []
+    cases: list[Problem | SweepFailure] = []
     for index, item in enumerate(problems):
         if not isinstance(item, Problem | str | os.PathLike):
             found = type(item).__name__
@@ -138,7 +138,7 @@ def _load(problems: Iterable[Problem | PathLike]) -> list[Problem | Failure]:
         try:
             cases.append(item if isinstance(item, Problem) else load_problem(item))
         except IqcoreError as error:
-            cases.append(Failure(str(error)))
+            cases.append(SweepFailure(str(error)))
     return cases
 
 
@@ -198,7 +198,7 @@ def _outcome(future: Future[Outcome], problem: Problem) -> Outcome:
         outcome = future.result()
     except Exception as error:
         return failure_from(error, problem)
-    return attrs.evolve(outcome, problem=problem) if isinstance(outcome, Failure) else outcome
+    return attrs.evolve(outcome, problem=problem) if isinstance(outcome, SweepFailure) else outcome
 
 
 def _attempt(job: Job, problem: Problem) -> Outcome:
@@ -208,5 +208,5 @@ def _attempt(job: Job, problem: Problem) -> Outcome:
     except (Exception, SystemExit) as error:
         return failure_from(error, None)
     if not isinstance(result, Result):
-        return Failure(f"the job must return a Result, and returned {type(result).__name__}")
+        return SweepFailure(f"the job must return a Result, and returned {type(result).__name__}")
     return result
