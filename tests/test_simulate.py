@@ -16,6 +16,7 @@ from iqcore import (
     Saturation,
     StateSpace,
     Uncertainty,
+    load_example,
     simulate,
 )
 from iqcore.authoring import Nonlinearity, Properties, PureDelay, VaryingGain
@@ -82,7 +83,9 @@ def test_a_short_pulse_in_a_long_run_is_not_missed():
 
 
 def test_a_function_that_jumps():
-    run = simulate(lag(), 30, disturbance=lambda t: (10 <= t < 20 and 1.0) or 0.0, times=[10, 20, 21])
+    run = simulate(
+        lag(), 30, disturbance=lambda t: (10 <= t < 20 and 1.0) or 0.0, times=[10, 20, 21]
+    )
     top = 1 - np.exp(-10)
     assert run.x[:, 0] == pytest.approx([0, top, top / np.e], abs=1e-7)
     assert run.disturbance_norm == pytest.approx(np.sqrt(10), rel=1e-7)
@@ -229,3 +232,11 @@ def test_a_result_brings_its_controller_and_the_plant_its_labels():
 def test_bad_input_names_its_field(arguments, field):
     with pytest.raises(InputError, match=f"^{field}"):
         simulate(around(-1, Bd=[[1]], Dqp=[[1]]), **{"duration": 1, **arguments})
+
+
+def test_a_run_goes_on_after_its_state_has_underflowed():
+    gain = [[-75.4384879, -49.78423073, -19.16452736, 19.88885107]]
+    cart = attrs.evolve(load_example("cart"), controller=Controller(D=gain))
+    run = simulate(cart, 400.0, initial_state=[0.55, 0, np.pi / 2, 0], tolerance=1e-7)
+    assert run.completed
+    assert np.abs(run.x[-1]).max() < 1e-9

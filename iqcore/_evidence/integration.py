@@ -6,6 +6,7 @@ import itertools
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, final
 
 import attrs
@@ -142,9 +143,14 @@ class Run:
         span = end - self.t
         # LSODA copes with stiffness, and starts slowly: short stretches are cheaper without it.
         short = span * self._fastest < 10 and span < 10 * self._longest
-        solver = (DOP853 if short else LSODA)(
+        method = (
+            partial(DOP853, first_step=min(span, self._longest))
+            if short
+            else partial(LSODA, jac=partial(self._jacobian, rate))
+        )
+        solver = method(
             rate, self.t, self.state, end, rtol=self.experiment.tolerance, atol=self._tolerances,
-            max_step=self._longest, first_step=min(span, self._longest) if short else None,
+            max_step=self._longest,
         )  # fmt: skip
         while solver.status == "running":
             solver.step()
@@ -152,6 +158,16 @@ class Run:
                 yield self._hop(rate, end)
                 return
             yield solver.t, solver.y.copy(), _once(solver.dense_output)
+
+    def _jacobian(self, rate: Evaluate, t: float, state: Array) -> Array:
+        """By differences. LSODA's own steps underflow once a run has all but come to rest."""
+        here, jacobian = rate(t, state), np.zeros((len(state), len(state)))
+        steps = 1e-8 * np.maximum(np.abs(state), self._tolerances / self.experiment.tolerance)
+        for i, step in enumerate(steps[:-2]):  # nothing depends on the energies
+            moved = state.copy()
+            moved[i] += step
+            jacobian[:, i] = (rate(t, moved) - here) / step
+        return jacobian
 
     def _hop(self, rate: Evaluate, end: float) -> tuple[float, Array, Any]:
         """One tiny Euler step, past a jump that no step of the integrator is short enough for."""

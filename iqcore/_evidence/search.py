@@ -18,6 +18,7 @@ from iqcore._evidence.witness import Witness
 from iqcore._model.loop import build_loop
 from iqcore._model.problem import Problem, asks_gain
 from iqcore._model.result import Result
+from iqcore._model.summary import rounded_down
 
 _ROUNDING = 1e-9
 
@@ -107,7 +108,8 @@ def _findings(worst: Witness | None) -> str:
     said = "The search found no instability, which proves nothing; analyze looks for a proof."
     if worst is None:
         return said
-    return f"The gain is at least {worst.gain:.6g}, from {worst.description}. {said}"
+    gain = rounded_down(worst.gain or 0.0)
+    return f"The gain is at least {gain}, from {worst.description}. {said}"
 
 
 def _disproved(given: Result, reason: str, witness: Witness | None) -> Result:
