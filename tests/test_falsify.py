@@ -89,7 +89,7 @@ def test_a_worst_value_inside_the_set_is_found():
     plant = MatrixPlant(-np.eye(2) - 0.37 * turn, Bp=turn, Cq=np.eye(2), Bd=[[1], [0]], Ce=[[1, 0]])
     worst = search(Problem(plant, ConstantScalar(2, 1.0)))
     assert worst.lower_bound == pytest.approx(1, rel=1e-4)
-    assert worst.witness.members[0].D == pytest.approx(0.37 * np.eye(2), abs=0.01)
+    assert np.abs(worst.witness.members[0].D - 0.37 * np.eye(2)).max() <= 0.01
 
 
 def test_the_worst_delay_matches_the_frequency_response():

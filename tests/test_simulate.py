@@ -55,7 +55,8 @@ def integrator(controller, saturation):
 @pytest.mark.parametrize("size", [1e-9, 1.0, 1e9])
 def test_step_response_and_gain_of_a_lag(size):
     run = simulate(lag(), 5, disturbance=size)
-    assert run.completed and not run.diverged
+    assert run.completed
+    assert not run.diverged
     assert run.x[:, 0] / size == pytest.approx(1 - np.exp(-run.t), abs=1e-8)
     energy = 5 - 2 * (1 - np.exp(-5)) + (1 - np.exp(-10)) / 2
     assert run.gain == pytest.approx(np.sqrt(energy / 5), rel=1e-7)
@@ -115,7 +116,8 @@ def test_algebraic_loop_through_coupled_actuators():
     K = Controller(D=[[-3, 1], [-2, -4]], Dw=[[0.2, 6], [-7, -0.5]])
     plant = MatrixPlant([[0, 1], [-1, 0]], Bu=np.eye(2))
     run = simulate(Problem(plant, (), Saturation([0.3, 0.2]), K), 10, initial_state=[3, -1])
-    assert run.completed and run.time_saturated > 5
+    assert run.completed
+    assert run.time_saturated > 5
     assert run.u == pytest.approx(run.x @ K.D.T + run.w @ K.Dw.T, abs=1e-8)
 
 
@@ -129,7 +131,8 @@ def test_a_stiff_controller_takes_few_steps():
 def test_without_limits_the_loop_is_linear():
     run = simulate(integrator(Controller(D=[[-2]]), None), 3, initial_state=[100])
     assert run.sat_u[:, 0] == pytest.approx(-200 * np.exp(-2 * run.t), rel=1e-6)
-    assert not run.w.any() and run.time_saturated == 0
+    assert not run.w.any()
+    assert run.time_saturated == 0
 
 
 def test_a_dynamic_member():
@@ -178,26 +181,31 @@ def test_a_delay_in_an_algebraic_loop_echoes():
 
 def test_divergence_ends_the_run():
     run = simulate(around(1), 1e6, initial_state=[1e-3])
-    assert run.diverged and not run.completed and "diverged" in run.message
+    assert run.diverged
+    assert not run.completed
+    assert "diverged" in run.message
     assert run.x[:, 0] == pytest.approx(1e-3 * np.exp(run.t), rel=1e-5)
 
 
 def test_a_finite_escape_time_ends_the_run():
     run = simulate(around(), 5, members=[Nonlinearity(np.square)], initial_state=[1])
-    assert run.diverged and run.t[-1] == pytest.approx(1, abs=1e-5)
+    assert run.diverged
+    assert run.t[-1] == pytest.approx(1, abs=1e-5)
 
 
 def test_an_algebraic_loop_without_a_solution_ends_the_run():
     problem = around(1, Dqp=[[1]])
     run = simulate(problem, 5, members=[Nonlinearity(np.square)], initial_state=[0.01])
-    assert not run.completed and "algebraic loop" in run.message
+    assert not run.completed
+    assert "algebraic loop" in run.message
     assert run.x[-1, 0] == pytest.approx(0.25, abs=0.02)  # p = (x + p)² needs x ≤ 1/4
 
 
 def test_chattering_ends_at_the_time_limit():
     relay = Nonlinearity(lambda q: -np.sign(q))
     run = simulate(around(), 1e3, members=[relay], initial_state=[1], time_limit=0.2)
-    assert not run.completed and "time limit" in run.message
+    assert not run.completed
+    assert "time limit" in run.message
 
 
 def test_a_result_brings_its_controller_and_the_plant_its_labels():

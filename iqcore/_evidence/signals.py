@@ -14,6 +14,22 @@ from iqcore._linear.arrays import SAME_ARRAY, Array, real_array, real_number
 Signal = Callable[[float], Array]
 
 
+def _times(value: Any) -> Array:
+    return real_array(value, "times")
+
+
+def _values(value: Any) -> Array:
+    return real_array(value, "values")
+
+
+def _cosine(value: Any) -> Array:
+    return real_array(value, "cosine")
+
+
+def _sine(value: Any) -> Array:
+    return real_array(value, "sine")
+
+
 def _frequency(value: Any) -> float:
     return real_number(value, "frequency", at_least=0)
 
@@ -26,8 +42,8 @@ class Samples:
     An instant that is listed twice is a jump.
     """
 
-    times: Array = attrs.field(converter=lambda v: real_array(v, "times"), eq=SAME_ARRAY)
-    values: Array = attrs.field(converter=lambda v: real_array(v, "values"), eq=SAME_ARRAY)
+    times: Array = attrs.field(converter=_times, eq=SAME_ARRAY)
+    values: Array = attrs.field(converter=_values, eq=SAME_ARRAY)
 
     def __attrs_post_init__(self) -> None:
         times = self.times
@@ -59,8 +75,8 @@ class Sinusoid:
     """`cosine` cos(ωt) + `sine` sin(ωt), where ω is `frequency`."""
 
     frequency: float = attrs.field(converter=_frequency)
-    cosine: Array = attrs.field(converter=lambda v: real_array(v, "cosine"), eq=SAME_ARRAY)
-    sine: Array = attrs.field(converter=lambda v: real_array(v, "sine"), eq=SAME_ARRAY)
+    cosine: Array = attrs.field(converter=_cosine, eq=SAME_ARRAY)
+    sine: Array = attrs.field(converter=_sine, eq=SAME_ARRAY)
 
     def __attrs_post_init__(self) -> None:
         if self.cosine.ndim != 1 or self.sine.shape != self.cosine.shape:
