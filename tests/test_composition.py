@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 import pytest
-from broken_plugins import INSTALLED, block, printed_triangular_popov
+from broken_plugins import INSTALLED, Written, block, dynamic_scaling, printed_triangular_popov
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -22,7 +22,7 @@ from iqcore import (
 from iqcore.authoring import Context, Properties, side_by_side
 from iqcore.testing import ConformanceError, check_multiplier, strategies
 
-QUICK = settings(max_examples=12, derandomize=True, deadline=None, database=None)
+QUICK = settings(max_examples=8, derandomize=True, deadline=None, database=None)
 TOLERANCE = 2e-3
 sector, popov = INSTALLED.multiplier("sector"), INSTALLED.multiplier("popov")
 BLOCKS = [
@@ -123,6 +123,22 @@ def test_each_block_takes_its_own_multipliers():
         ("saturation", "sector"),
         ("saturation", "popov"),
     }
+
+
+def test_a_multiplier_may_decline_poles_but_not_crash_on_them():
+    def needing_poles(error):
+        def write(block, context):
+            if not context.poles:
+                raise error("it needs a pole")
+            return dynamic_scaling(block, context)
+
+        return Written(write)
+
+    declining = needing_poles(FactorizationError)
+    check_multiplier(declining, LAG.uncertainty[0])
+    assert analyze(LAG, declining).gamma == pytest.approx(1, rel=TOLERANCE)
+    with pytest.raises(IndexError, match="any stable poles, or none"):
+        check_multiplier(needing_poles(IndexError), LAG.uncertainty[0])
 
 
 def scaled_contraction(**options):

@@ -1,7 +1,7 @@
 """The multiplier: a gyroscopic force is bounded, and does no work."""
 
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import attrs
 import numpy as np
@@ -33,7 +33,7 @@ class Gyroscopic(Multiplier):
         return None if isinstance(block, Spin) else "the block is not a spin"
 
     def factorize(self, block: Uncertainty, context: Context) -> Factorization:
-        b = block.properties.norm_bound
+        b = cast(Spin, block).bound
         q, p = selectors(2, 2)
         X, work = positive_definite("scaling", 2), free("work") * np.eye(2)
         middle = block_matrix([[X, 0, 0], [0, 0, work], [0, work, -X]])
@@ -42,6 +42,6 @@ class Gyroscopic(Multiplier):
     def formula(
         self, block: Uncertainty, context: Context, parameters: Mapping[str, Array], omega: float
     ) -> Array:
-        b, X = block.properties.norm_bound, parameters["scaling"]
+        b, X = cast(Spin, block).bound, parameters["scaling"]
         work = parameters["work"][0, 0] * np.eye(2)
         return np.block([[b**2 * (np.trace(X) * np.eye(2) - X), work], [work, -X]])
