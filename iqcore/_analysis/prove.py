@@ -28,7 +28,7 @@ _SMALL_ORDER = 10
 _LARGEST_RETRIED_ORDER, _LARGEST_FALLBACK_ORDER = 14, 24
 """Up to which the LMI gets a turn after a proof that is not tight, and after a breakdown."""
 _MOST_PARAMETERS = 900
-_LARGEST_REGIONAL_ORDER = 22
+_ROOMY_REGIONAL_ORDER = 16
 _LARGEST_REGIONAL_FALLBACK_ORDER = 40
 
 
@@ -118,10 +118,14 @@ class Search:
         return best
 
     def _too_rich(self, order: int, parameters: int, *, regional: bool) -> bool:
-        total = order + self.task.survey.loop.system.order
-        with_storage = regional or self.task.budget.settings.route == "lmi"
-        with_storage = with_storage or self.task.budget.settings.solver is not None
-        return parameters > _MOST_PARAMETERS or (with_storage and total > _LARGEST_REGIONAL_ORDER)
+        """Where P is an unknown, each state of a filter costs dearly."""
+        own, settings = self.task.survey.loop.system.order, self.task.budget.settings
+        most = math.inf
+        if settings.route == "lmi" or settings.solver is not None:
+            most = _LARGEST_FALLBACK_ORDER
+        if regional:
+            most = min(max(_ROOMY_REGIONAL_ORDER, own + 6), _LARGEST_FALLBACK_ORDER)
+        return parameters > _MOST_PARAMETERS or own + order > most
 
     def _attempt(
         self,

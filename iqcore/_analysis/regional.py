@@ -31,13 +31,17 @@ _LINEARISATIONS = 5
 
 @attrs.frozen(eq=False)
 class Start:
-    """Where to look: Q and G on the loop's states, λ₀ (None holds G fixed), and the level."""
+    """Where to look: Q and G on the loop's states, λ₀ (None holds G fixed), and the level.
+
+    If it is `proven`, no other start is tried.
+    """
 
     Q: Array
     G: Array
     weights: Array | None
     level: float
     cost: float = np.inf
+    proven: bool = False
 
     @classmethod
     def of(cls, proof: Proof, order: int) -> Start | None:
@@ -48,7 +52,11 @@ class Start:
         t = np.abs(np.diag(certificate.P)[:order]) ** -0.5
         Q = np.linalg.inv(certificate.P[:order, :order] * np.outer(t, t)) * np.outer(t, t)
         weights = proof.thetas[index] @ region_weights(proof.parts[index])
-        return None if G is None else cls(Q, G[:, :order], weights, certificate.level, proof.cost)
+        return (
+            None
+            if G is None
+            else cls(Q, G[:, :order], weights, certificate.level, proof.cost, True)
+        )
 
     @classmethod
     def from_dual(cls, point: DualPoint, problem: Problem) -> Start | None:
@@ -90,7 +98,7 @@ def prove_regionally(
             if isinstance(attempt, Failure) or attempt.cost > 0.997 * near.cost:
                 break
             near = Start.of(attempt, order)
-        if isinstance(best, Proof) and not best.cost > 1.02 * first.cost:
+        if first.proven or (isinstance(best, Proof) and not best.cost > 1.02 * first.cost):
             break
     return best
 

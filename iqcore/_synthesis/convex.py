@@ -102,9 +102,11 @@ def spend(pool: Pool, lead: Lead, radii: Sequence[float | None]) -> float | None
     goal, cost = pool.problem.objective, cost_to_hold(pool, lead)
     if goal.slack or goal.max_gamma or not has_cost(pool.problem):
         for radius in radii:
-            candidate = holding(pool, lead.plan, cost, radius)
+            before, candidate = len(pool.proven), holding(pool, lead.plan, cost, radius)
             if pool.offer(candidate) or (candidate and pool.cost <= cost * 1.001):
                 return radius
+            if len(pool.proven) > before:
+                break
     if not pool.cost <= pool.limit() < math.inf:
         pool.offer(pool.candidate(lead.plan.draft(lead.point)))
     return radii[0]
