@@ -25,7 +25,9 @@ def pi_loop(pole, bound=None):
     extra = {} if bound is None else {"Bp": 1, "Cq": 1}
     plant = MatrixPlant(pole, Bd=1, Bu=1, Ce=1, Cy=1, **extra)
     blocks = () if bound is None else TimeVaryingScalar(1, bound)
-    return Problem(plant, blocks, Saturation(1), Controller(A=0, B=1, C=-2, D=-2, measurement="output"))
+    return Problem(
+        plant, blocks, Saturation(1), Controller(A=0, B=1, C=-2, D=-2, measurement="output")
+    )
 
 
 def response(K, s):
@@ -47,7 +49,7 @@ def test_a_pi_loop_reaches_the_floor_and_is_the_same_while_unsaturated(order):
 def test_the_compensated_loop_recovers_sooner(order):
     problem = pi_loop(-0.5)
     runs = [
-        simulate(loop, 40, lambda t: 2.0 * (t < 8))
+        simulate(loop, 40, disturbance=lambda t: 2.0 * (t < 8))
         for loop in (problem, anti_windup(problem, order=order).closed_loop)
     ]
     assert runs[1].gain < 0.95 * runs[0].gain

@@ -168,7 +168,7 @@ def test_the_gain_curve_rises_from_the_linear_gain_to_the_global_one():
 
 
 def test_the_largest_disturbance_for_an_unstable_pole():
-    """V = 2x² proves a norm of √2 while x ≤ 1 only if dV/dt ≤ d², which fails past |x| = 1/2."""
+    """V = Px² needs P ≤ 2(1/x - 1) at the edge x of the region, so s² = Px² is at most 1/2."""
     result = largest_disturbance(unstable_scalar(20), ["regional_sector"])
     norm = result.problem.objective.disturbance_norm
     assert 0.98 * 0.5**0.5 <= norm <= 0.5**0.5

@@ -270,7 +270,10 @@ def test_a_terminal_cost_shrinks_the_ellipsoid(bounded):
     for cost, accepted in ((0.5, True), (1.5, False)):
         given = Given(Factorization(idle, np.zeros((1, 1)), hard=False, terminal_cost=[[cost]]))
         G = np.hstack([bounded.multipliers[0].region_gain, [[0]]])
-        terms = (attrs.evolve(bounded.multipliers[0], region_gain=G), term_of(bounded, given, "saturation"))
+        terms = (
+            attrs.evolve(bounded.multipliers[0], region_gain=G),
+            term_of(bounded, given, "saturation"),
+        )
         changed = certificate_with(bounded, P=P, terms=terms)
         assert bool(verify(attrs.evolve(bounded, certificate=changed))) == accepted
 

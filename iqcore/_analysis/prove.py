@@ -29,6 +29,7 @@ _LARGEST_RETRIED_ORDER, _LARGEST_FALLBACK_ORDER = 14, 24
 """Up to which the LMI gets a turn after a proof that is not tight, and after a breakdown."""
 _MOST_PARAMETERS = 900
 _ROOMY_REGIONAL_ORDER = 16
+_LARGEST_REGIONAL_ORDER = 22
 _LARGEST_REGIONAL_FALLBACK_ORDER = 40
 
 
