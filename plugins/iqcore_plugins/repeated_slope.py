@@ -32,10 +32,11 @@ _MOST_WEIGHTS = 120
 class RepeatedSlope(Multiplier):
     """∫₀ᵀ (yᵀΛx - Σ yᵀWₖ Hₖx - Σ xᵀVₖ Hₖy) dt ≥ 0, with x = b q - p and y = p - a q.
 
-    H₀ = 1, and each further Hₖ has one more lag k/(s + k). The entries of Wₖ and Vₖ are nonnegative,
-    or of either sign if the function is odd, and the diagonal Λ is at least the row sums and the column sums
-    of Σ |Wₖ| + |Vₖ|ᵀ. All channels share one convex potential Φ with xᵢyᵢ = Φ(xᵢ) + Φ*(yᵢ), and
-    the inequalities of Young and Jensen bound each cross term by ∫ Φ(xⱼ) + Φ*(yᵢ).
+    H₀ = 1, and each further Hₖ has one more lag k/(s + k). The entries of Wₖ and Vₖ are
+    nonnegative, or of either sign if the function is odd, and the diagonal Λ is at least the row
+    sums and the column sums of Σ |Wₖ| + |Vₖ|ᵀ. All channels share one convex potential Φ with
+    xᵢyᵢ = Φ(xᵢ) + Φ*(yᵢ), and the inequalities of Young and Jensen bound each cross term by
+    ∫ Φ(xⱼ) + Φ*(yᵢ).
 
     `poles` lists the rates k. By default they follow the loop's time scales, with fewer of them
     the more channels there are.
