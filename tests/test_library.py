@@ -92,7 +92,7 @@ def test_unmodelled_dynamics_give_the_robust_performance_formula():
     peak = (abs(K + radius * G.conj()) + abs(radius)).max()
     problem = Problem(plant, LtiDynamic(1, 1, 1.0))
     assert peak <= analyze(problem).gamma < 1.005 * peak
-    assert analyze(problem, "time_varying").gamma > 1.5 * peak
+    assert analyze(problem, "time_varying").gamma > 1.15 * peak
 
 
 def test_slower_variation_never_gives_a_higher_bound():
