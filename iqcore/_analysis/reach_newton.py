@@ -7,6 +7,7 @@ have a solution. The stirring is kept at a cost of about τ too.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import attrs
@@ -14,9 +15,9 @@ import numpy as np
 from scipy import linalg
 
 from iqcore._analysis.budget import Budget
-from iqcore._analysis.reach import Reach, combined
+from iqcore._analysis.reach import Reach, combined, lower_inverse
 from iqcore._analysis.reach_slopes import Whitened
-from iqcore._analysis.reach_start import positive_parameters, weighing_parameters
+from iqcore._analysis.reach_start import positive_parameters
 from iqcore._linear.arrays import Array
 from iqcore._linear.balance import powers_of_two
 import os
@@ -25,8 +26,8 @@ COUNT=[0,0,0];DEBUG=os.environ.get("DBG")
 
 _LARGEST_RADIUS = 4.0
 _TRIES = 12
-_FIRST_BENT_STEP = env("RACE",5)
-_BENT_ADVANTAGE = env("ADV",2)
+_FIRST_BENT_STEP = 5
+_BENT_ADVANTAGE = 2
 
 
 @attrs.frozen(eq=False)
@@ -59,6 +60,8 @@ class Descent:
     """The current point, and the weights of the cost.
 
     `weight` is τ, `fine` is the price of a load's excess, and `ambition` is the weight of log γ.
+    `positive` marks the parameters that move by factors. `scalings` takes y to the size of the
+    multiplier on each p, which is zero only if the whole multiplier is.
     """
 
     point: Whitened
@@ -73,7 +76,14 @@ class Descent:
     @classmethod
     def at(cls, reach: Reach, weight: float, fine: float, budget: Budget) -> Descent | None:
         point, positive = _whitened(reach), positive_parameters(reach.model)
-        scalings = np.flatnonzero(positive & weighing_parameters(reach.model))
+        scalings = -np.diagonal(reach.model.easing, axis1=1, axis2=2)
+        scalings = scalings[:, reach.y @ scalings > 0]
+        for stack in reach.model.conditions:
+            if (stack * (1 - np.eye(stack.shape[1]))).any():
+                used = stack.any(axis=(1, 2))
+                positive &= ~used
+                size = np.einsum("ab,jba->j", np.linalg.inv(combined(reach.y, stack)), stack)
+                scalings += np.outer(size, reach.y @ scalings * scalings[used].any(axis=0))
         return point and cls(point, weight, fine, budget, positive, scalings)
 
     @property
@@ -89,7 +99,7 @@ class Descent:
         self.point = point or self.point
         return point is not None
 
-    def settle(self, steps: int, *, last: bool = False) -> None:
+    def settle(self, steps: int) -> None:
         """Take steps until little is to be gained at this weight.
 
         Steps that are straight in K do best while the gain is low. Once γ falls only as the gain
@@ -101,35 +111,35 @@ class Descent:
                 return
             COUNT[0]+=1
             try:
-                quadratic = self._quadratic()
-                step = self._step(quadratic, bent=False)
-                outlook = step.outlook
-                if index >= next_bent or step.point is None:
-                    rival = self._step(quadratic, bent=True)
-                    won = rival.gained > _BENT_ADVANTAGE * step.gained
-                    step, next_bent = (rival, index + 1) if won else (step, index + 3)
-                    outlook = max(outlook, rival.outlook)
-            except np.linalg.LinAlgError:
+                with np.errstate(over="raise", invalid="raise", divide="raise"):
+                    quadratic = self._quadratic()
+                    step = self._step(quadratic, bent=False)
+                    outlook = step.outlook
+                    if index >= next_bent or step.point is None:
+                        rival = self._step(quadratic, bent=True)
+                        won = rival.gained > _BENT_ADVANTAGE * step.gained
+                        step, next_bent = (rival, index + 1) if won else (step, index + 3)
+                        outlook = max(outlook, rival.outlook)
+                    self.point = step.point or self.point
+                    restirred = self._restir(quadratic.by_stirring)
+            except (np.linalg.LinAlgError, FloatingPointError):
                 return
-            if step.point is None:
-                return
-            self.point = step.point
-            if not self._restir(quadratic.by_stirring) and outlook < (env("S1",.3) if last else env("S0",.3)) * self.weight:
+            if step.point is None or (outlook < 0.3 * self.weight and not restirred):
                 return
 
     def _restir(self, prices: Array) -> bool:
         """Move the stirring towards a cost of τ, in equal shares. True if it changed."""
         stirring = self.reach.model.stirring
-        cost = (prices * stirring * len(stirring) / (env("SW",1)*self.weight)).clip(1e-300)
+        cost = (prices * stirring * len(stirring) / self.weight).clip(1e-300)
         if 1 / 4 < cost.mean() < 2:
             return False
-        return self.adopt(self.reach.y, stirring=stirring / cost.clip(env("SU",1/8), 30) ** 0.6)
+        return self.adopt(self.reach.y, stirring=stirring / cost.clip(1/8, 30) ** 0.6)
 
     def _step(self, quadratic: _Quadratic, *, bent: bool) -> _Step:
         hessian = quadratic.hessian + quadratic.bending if bent else quadratic.hessian
         curvatures, axes = linalg.eigh(hessian, quadratic.metric, check_finite=False)
         slopes, before = axes.T @ quadratic.gradient, self._cost(self.point)
-        outlook = -slopes @ _within(slopes, np.abs(curvatures), env("OR",2))
+        outlook = -slopes @ _within(slopes, np.abs(curvatures), 2)
         for _ in range(3 if bent else _TRIES):
             move = _within(slopes, np.abs(curvatures), self.radii[bent])
             promised, length = -slopes @ move - curvatures @ move**2 / 2, float(np.linalg.norm(move))
@@ -158,17 +168,31 @@ class Descent:
         return _whitened(now.model.at(now.K + by_gain @ self.point.back, y))
 
     def _cost(self, point: Whitened) -> float:
-        """A block's scaling has the barrier of its inverse, or an idle actuator would stay so."""
         reach = point.reach
-        inside = sum(np.linalg.slogdet(X)[1] for X, _ in _conditions(reach))
-        inside -= 2 * np.log(reach.y[self.scalings]).sum()
         cost = self.ambition * np.log(reach.gamma) + self.weight * point.barrier
-        return float(cost + self._fines(reach.loads)[0].sum() - self._condition_weight * inside)
+        for weight, X, _ in self._parameter_barriers(reach):
+            sign, size = np.linalg.slogdet(X)
+            cost -= weight * size if sign > 0 else -np.inf
+        return float(cost + self._fines(reach.loads)[0].sum())
 
-    @property
-    def _condition_weight(self) -> float:
-        rows = sum(stack.shape[1] for stack in self.reach.model.conditions)
-        return 0.2 * self.weight * self.ambition / max(rows, 1)
+    def _parameter_barriers(self, reach: Reach) -> Iterator[tuple[float, Array, Array]]:
+        """Terms -weight·log det X, each with the stack of the derivatives of X by y.
+
+        They guard the conditions, and the inequality at infinite frequency. The last term undoes
+        their pull towards large scalings and adds a slight one towards small ones, or an actuator
+        whose uncertainty is weighed too heavily would stay idle.
+        """
+        model, y = reach.model, reach.y
+        rows = sum(stack.shape[1] for stack in model.conditions)
+        slight, strong = 0.2 * self.weight * self.ambition / max(rows, 1), self.weight / 2
+        for stack in model.conditions:
+            yield slight, combined(y, stack), stack
+        D = model.split(model.signals, reach.K)[1]
+        direct, count = -D.T @ model.eased_middles @ D, D.shape[1] - model.disturbances
+        yield strong, combined(y, direct) + np.diag(np.arange(D.shape[1]) >= count), direct
+        if channels := self.scalings.shape[1]:
+            stack = self.scalings[:, :, None] * np.eye(channels)
+            yield -strong - slight * (1 + rows / channels), combined(y, stack), stack
 
     def _fines(self, loads: Array) -> tuple[Array, Array, Array]:
         """The barrier of each load, and its two derivatives.
@@ -193,39 +217,41 @@ class Descent:
         loads = now.loads.clip(0.01 * now.loads.max(initial=0.0) or 1e-6)
         on_gain = np.repeat(np.sqrt(loads * now.model.bounds), len(now.Q))
         bend = np.abs(np.diag(hessian)[on_y]).clip(1e-200)
-        units = np.r_[on_gain, np.where(self.positive, now.y, np.sqrt(self.weight / bend))]
+        units = np.r_[on_gain, np.where(self.positive, now.y, 30*np.sqrt(self.weight / bend))]
         crowding = np.sqrt(2 * len(bends) * bends.clip(0) / self.weight)
-        walls = np.vstack([env("C1",1)*found.closing, env("C2",1)*crowding[:, None] * found.loads]) * units
+        walls = np.vstack([found.closing, crowding[:, None] * found.loads, *self._walls()]) * units
         square, metric = np.outer(units, units), np.eye(len(units)) + walls.T @ walls
         return _Quadratic(
             gradient * units, hessian * square, found.bending * square, metric, units,
             found.by_stirring,
         )  # fmt: skip
 
+    def _walls(self) -> Iterator[Array]:
+        """Rows that take a step to the relative changes of each condition."""
+        now = self.reach
+        for stack in now.model.conditions:
+            back = lower_inverse(np.linalg.cholesky(combined(now.y, stack)))
+            changes = (back @ stack @ back.T).reshape(len(stack), -1).T * ~self.positive
+            yield np.hstack([np.zeros((len(changes), now.K.size)), changes])
+
     def _add_parameter_terms(self, gradient: Array, hessian: Array) -> None:
         """The derivatives by y of log γ and of the conditions' barrier, and moving by factors."""
-        y, weight = self.reach.y, self._condition_weight
-        for X, stack in _conditions(self.reach):
+        y, at = self.reach.y, np.flatnonzero(self.positive)
+        for weight, X, stack in self._parameter_barriers(self.reach):
             relative = np.linalg.inv(X) @ stack
             gradient -= weight * np.trace(relative, axis1=1, axis2=2)
             hessian += weight * np.einsum("iab,jba->ij", relative, relative)
-        logs = np.zeros(len(y))
-        logs[self.scalings], logs[-1] = 2 * weight, -self.ambition / 2
-        at = np.flatnonzero(self.positive)
         hessian[at, at] += gradient[at] / y[at]
-        gradient[at] += logs[at] / y[at]
+        gradient[-1] -= self.ambition / (2 * y[-1])
 
 
 def _whitened(reach: Reach | None) -> Whitened | None:
     try:
-        point = reach and Whitened(reach)
-        return point if point and np.isfinite(point.barrier) else None
-    except np.linalg.LinAlgError:
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            point = reach and Whitened(reach)
+            return point if point and np.isfinite(point.barrier) else None
+    except (np.linalg.LinAlgError, FloatingPointError):
         return None
-
-
-def _conditions(reach: Reach) -> list[tuple[Array, Array]]:
-    return [(combined(reach.y, stack), stack) for stack in reach.model.conditions]
 
 
 def _within(slopes: Array, curvatures: Array, radius: float) -> Array:

@@ -15,8 +15,8 @@ from iqcore._linear.arrays import Array
 import os
 env=lambda k,v: float(os.environ.get(k,v))
 
-_FIRST_WEIGHT = env("FW",.2)
-_FALL = env("FALL",5)
+_FIRST_WEIGHT = .2
+_FALL = 5
 _STEPS = 80
 _EASINGS = 30
 _FINES = (3.0, 30.0, 300.0)
@@ -49,7 +49,7 @@ def best_proof(
     for weight in weights:
         descent.weight = weight
         while True:
-            descent.settle(_STEPS, last=weight == gap)
+            descent.settle(_STEPS)
             COUNT[2:]=[float('%.5g'%descent.reach.gamma)]
             if descent.reach.loads.max(initial=0.0) >= 1:
                 if (fine := next(fines, None)) is None:

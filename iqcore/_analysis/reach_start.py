@@ -78,16 +78,11 @@ def positive_parameters(model: ReachModel) -> Array:
     return positive
 
 
-def weighing_parameters(model: ReachModel) -> Array:
-    """Which parameters put a weight on the square of some p."""
-    return np.trace(model.easing, axis1=1, axis2=2) < 0
-
-
 def _first_parameters(model: ReachModel, peaks: Array) -> Array | None:
     """Admissible parameters whose terms are of like size, but less where they do not weigh p."""
     sizes = (np.abs(model.middles) * np.outer(peaks, peaks)).max(axis=(1, 2))
     sizes = np.where(sizes > 0, sizes, 1.0)
-    weighs = weighing_parameters(model)
+    weighs = np.trace(model.easing, axis1=1, axis2=2) < 0
     weighs[-1] = True
     y = positive_parameters(model) * np.where(weighs, 1.0, _MINOR_SHARE) / sizes
     if all(np.linalg.eigvalsh(np.tensordot(y, stack, 1))[0] > 0 for stack in model.conditions):
