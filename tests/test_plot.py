@@ -128,7 +128,7 @@ def test_the_region_holds_the_vertices_and_its_trajectories_stay_inside(attracti
 def test_one_state_is_drawn_against_time_within_its_bound():
     result = iqcore.analyze(attrs.evolve(LOOP, objective=Objective(disturbance_norm=0.5)))
     ax = plot.region(result, ax=axes())
-    (path,) = lines(ax, "largest burst")
+    (path,) = lines(ax, "resonant burst")
     assert 0 < np.abs(path[:, 1]).max() < patch(ax, "bound on the state").get_height() / 2
 
 

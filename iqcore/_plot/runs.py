@@ -97,7 +97,7 @@ def typical_run(problem: Problem, region_scale: float | None) -> Simulation:
 def around_region(problem: Problem, states: list[int], cut: Array) -> dict[str, list[Simulation]]:
     """Runs that probe a regional claim, given the ellipsoid's slice on these states."""
     if problem.objective.region_vertices is None:
-        return {"largest burst": [burst_run(problem, problem.objective.disturbance_norm or 0)]}
+        return {"resonant burst": [burst_run(problem, problem.objective.disturbance_norm or 0)]}
     angles = np.linspace(0, 2 * np.pi, 8 if len(states) == 2 else 2, endpoint=False)
     circle = np.array([np.cos(angles), np.sin(angles)])[: len(states)]
     edge = (cut @ circle).T @ np.eye(problem.plant.size("x"))[states]

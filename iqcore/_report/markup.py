@@ -24,13 +24,13 @@ thead + tbody th { font-weight: 400; }
 .bars { display: table; width: 100%; table-layout: fixed; }
 .bars th { width: 10.5em; } .bars th + td { width: 6em; }
 .bars div { height: 1.1em; margin-top: .2em; min-width: 2px; print-color-adjust: exact; }
-pre { background: #f6f8fa; padding: .6em; overflow: auto; max-height: 24em; font-size: 12px; }
+pre { background: #f6f8fa; padding: .6em; overflow: auto; font-size: 12px; }
 summary { cursor: pointer; }
 figure { margin: 1.5em 0; break-inside: avoid; }
 img { width: 100%; }
 figcaption, .note, footer { color: #57606a; font-size: .9em; }
 footer { margin-top: 3em; }
-@media print { pre { max-height: none; white-space: pre-wrap; } }
+@media print { pre { white-space: pre-wrap; } }
 """
 
 
