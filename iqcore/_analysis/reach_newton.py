@@ -20,11 +20,9 @@ from iqcore._analysis.reach_slopes import Whitened
 from iqcore._analysis.reach_start import positive_parameters
 from iqcore._linear.arrays import Array
 from iqcore._linear.balance import powers_of_two
-import os
-env=lambda k,v: float(os.environ.get(k,v))
-COUNT=[0,0,0];DEBUG=os.environ.get("DBG")
 
 _LARGEST_RADIUS = 4.0
+_OUTLOOK_RADIUS = 2.0
 _TRIES = 12
 _FIRST_BENT_STEP = 5
 _BENT_ADVANTAGE = 2
@@ -95,7 +93,6 @@ class Descent:
         now = self.reach
         t = powers_of_two(np.sqrt(np.diag(now.Q)))
         point = _whitened(attrs.evolve(now.model, **changes).rescaled(t).at(now.K * t, y))
-        COUNT[1]+=1
         self.point = point or self.point
         return point is not None
 
@@ -109,7 +106,6 @@ class Descent:
         for index in range(steps):
             if self.budget.spent:
                 return
-            COUNT[0]+=1
             try:
                 with np.errstate(over="raise", invalid="raise", divide="raise"):
                     quadratic = self._quadratic()
@@ -133,25 +129,26 @@ class Descent:
         cost = (prices * stirring * len(stirring) / self.weight).clip(1e-300)
         if 1 / 4 < cost.mean() < 2:
             return False
-        return self.adopt(self.reach.y, stirring=stirring / cost.clip(1/8, 30) ** 0.6)
+        return self.adopt(self.reach.y, stirring=stirring / cost.clip(1 / 8, 30) ** 0.6)
 
     def _step(self, quadratic: _Quadratic, *, bent: bool) -> _Step:
         hessian = quadratic.hessian + quadratic.bending if bent else quadratic.hessian
         curvatures, axes = linalg.eigh(hessian, quadratic.metric, check_finite=False)
         slopes, before = axes.T @ quadratic.gradient, self._cost(self.point)
-        outlook = -slopes @ _within(slopes, np.abs(curvatures), 2)
+        outlook = -slopes @ _within(slopes, np.abs(curvatures), _OUTLOOK_RADIUS)
         for _ in range(3 if bent else _TRIES):
             move = _within(slopes, np.abs(curvatures), self.radii[bent])
-            promised, length = -slopes @ move - curvatures @ move**2 / 2, float(np.linalg.norm(move))
+            promised, length = (
+                -slopes @ move - curvatures @ move**2 / 2,
+                float(np.linalg.norm(move)),
+            )
             trial = self._moved(quadratic.units * (axes @ move), bent=bent)
-            COUNT[1]+=1
             gained = -np.inf if trial is None else before - self._cost(trial)
             if gained < 0.25 * promised:
                 self.radii[bent] = length / 2.5
             elif gained > 0.7 * promised:
                 self.radii[bent] = min(max(self.radii[bent], 2 * length), _LARGEST_RADIUS)
             if gained > 0:
-                if DEBUG: print(f"w {self.weight:.1e} {bent:d} g {trial.reach.gamma:.5g} gained {gained:.1e} prom {promised:.1e} out {outlook:.1e} len {length:.1e} tries {_} bar {trial.barrier:.1f} stir {quadratic.by_stirring@self.reach.model.stirring:.1e} neg {curvatures[0]:.0e}", trial.reach.loads.round(3))
                 return _Step(trial, gained, outlook)
         if self.radii[bent] < 1e-4:
             self.radii[bent] = 1.0
@@ -217,7 +214,7 @@ class Descent:
         loads = now.loads.clip(0.01 * now.loads.max(initial=0.0) or 1e-6)
         on_gain = np.repeat(np.sqrt(loads * now.model.bounds), len(now.Q))
         bend = np.abs(np.diag(hessian)[on_y]).clip(1e-200)
-        units = np.r_[on_gain, np.where(self.positive, now.y, 30*np.sqrt(self.weight / bend))]
+        units = np.r_[on_gain, np.where(self.positive, now.y, 30 * np.sqrt(self.weight / bend))]
         crowding = np.sqrt(2 * len(bends) * bends.clip(0) / self.weight)
         walls = np.vstack([found.closing, crowding[:, None] * found.loads, *self._walls()]) * units
         square, metric = np.outer(units, units), np.eye(len(units)) + walls.T @ walls

@@ -12,16 +12,13 @@ from iqcore._analysis.reach import Reach, ReachModel
 from iqcore._analysis.reach_newton import Descent
 from iqcore._analysis.reach_start import first_reach
 from iqcore._linear.arrays import Array
-import os
-env=lambda k,v: float(os.environ.get(k,v))
 
-_FIRST_WEIGHT = .2
+_FIRST_WEIGHT = 0.2
 _FALL = 5
 _STEPS = 80
 _EASINGS = 30
 _FINES = (3.0, 30.0, 300.0)
 _PADDINGS = (1e-12, 3e-11, 1e-9, 3e-8)
-from iqcore._analysis.reach_newton import COUNT
 
 
 def best_proof(
@@ -50,14 +47,12 @@ def best_proof(
         descent.weight = weight
         while True:
             descent.settle(_STEPS)
-            COUNT[2:]=[float('%.5g'%descent.reach.gamma)]
             if descent.reach.loads.max(initial=0.0) >= 1:
                 if (fine := next(fines, None)) is None:
                     break
                 descent.fine = fine
                 continue
             attempt = prove(descent.reach)
-            if os.environ.get("DBG"): print(attempt if isinstance(attempt, Failure) else attempt.result.margins)
             best = attempt if attempt.cost <= best.cost else best
             if isinstance(attempt, Proof) or not _pad(descent, next(paddings, None)):
                 break
@@ -84,7 +79,6 @@ def _restore_blocks(descent: Descent) -> bool:
         for share in 0.5 ** np.arange(12):
             if descent.adopt(y * (1 + ease) ** (share / 2), ease=(1 + ease) ** (1 - share) - 1):
                 break
-        if os.environ.get("DBG"): print("ease", descent.reach.model.ease)
         if descent.reach.model.ease:
             descent.ambition *= 0.5 if share < 0.5 else 1.0
             descent.settle(8)

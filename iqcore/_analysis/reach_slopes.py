@@ -102,7 +102,8 @@ class Whitened:
             gradient=gradient,
             hessian=half + half.T + weight * _log_curvature(values, dQ @ axes, dP @ axes),
             loads=loads / bounds[:, None],
-            by_stirring=outer.by_stirring(self.back) + inner.by_stirring(self.back - gap @ self.back),
+            by_stirring=outer.by_stirring(self.back)
+            + inner.by_stirring(self.back - gap @ self.back),
             closing=((dQ + dP) @ near.T * np.outer(roots, roots)).reshape(len(dQ), -1).T,
             bending=-bending - bending.T,
         )

@@ -35,7 +35,9 @@ def first_reach(model: ReachModel, K: Array, input_units: Array) -> Reach | None
     scales = gramian_scales(loop)
     model, loop = model.rescaled(scales), rescaled(loop, scales)
     ways = np.hstack([np.eye(model.order), model.split(model.rate, K * scales)[2]])
-    direct = np.pad(model.split(model.signals, K * scales)[2] / sizes[:, None], ((0, len(K)), (0, 0)))
+    direct = np.pad(
+        model.split(model.signals, K * scales)[2] / sizes[:, None], ((0, len(K)), (0, 0))
+    )
     model = attrs.evolve(model, stirring=_stirring(loop, ways, direct))
     for ease in (0.0, 3.0, *16.0 ** np.arange(1, 10)):
         eased = attrs.evolve(model, ease=ease)
@@ -88,7 +90,9 @@ def _first_parameters(model: ReachModel, peaks: Array) -> Array | None:
     if all(np.linalg.eigvalsh(np.tensordot(y, stack, 1))[0] > 0 for stack in model.conditions):
         return y / 4
     unknown = Unknown("y", np.zeros((len(y), 0, 0)))
-    conditions = [from_coefficients(unknown, stack / sizes[:, None, None]) for stack in model.conditions]
+    conditions = [
+        from_coefficients(unknown, stack / sizes[:, None, None]) for stack in model.conditions
+    ]
     found = maximize(0, conditions).values
     if found is None:
         return None

@@ -7,8 +7,6 @@ Fᵢ Q Fᵢᵀ, which is the search of `iqcore._analysis.reach_search`.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import attrs
 import numpy as np
 
@@ -29,7 +27,7 @@ from iqcore._model.multiplier import Context
 from iqcore._model.problem import Problem, asks_gain, is_regional
 from iqcore._synthesis.riccati_start import first_gain
 from iqcore._verifier.check import has_pole_region
-from iqcore._verifier.inequality import Part, compose
+from iqcore._verifier.inequality import compose
 
 
 def design_by_riccati(problem: Problem, selection: Selection, budget: Budget) -> Attempt | None:
