@@ -92,9 +92,8 @@ def measure(job: Job, solvers: Sequence[str], cap: float) -> tuple[Run, list[str
             right = min(right, reported("optimum", job.states, "iqcore", _OWN_CAP).gamma)
         rival = fastest_rival(job, right, solvers, cap)
         against = _against(ours, rival)
-        if ours.gamma > min(right, rival.gamma if rival else right) * (
-            1 + (job.excess or math.inf)
-        ):
+        least = min(right, rival.gamma) if rival and not rival.fault else right
+        if ours.gamma > least * (1 + (job.excess or math.inf)):
             verdict = "no"
         elif met and (rival is None or rival.seconds < job.speedup * ours.seconds):
             verdict = "unknown" if rival is None or rival.fault else "no"

@@ -78,8 +78,9 @@ def test_first_order_design_meets_its_closed_form(pole, norm):
     assert best * (1 - 1e-6) <= proof.cost <= best * 1.01
 
 
-@pytest.mark.parametrize(("seed", "blocks"), list(enumerate(BLOCKS)))
+@pytest.mark.parametrize(("seed", "blocks"), list(enumerate(BLOCKS))[:-1])
 def test_design_agrees_with_the_lmi(seed, blocks):
+    # The polytope is left out: its multipliers have no inverse form, so the LMI is not exact.
     problem = with_goal(drawn(seed, blocks), slack=0.002)
     by_lmi = iqcore.synthesize(problem, STATIC, settings=Settings(route="lmi"))
     proof = design(problem, STATIC)
@@ -185,9 +186,14 @@ def test_no_proof_for_a_disturbance_that_outruns_the_actuator():
     assert isinstance(design(bounded(plant, 0.3)), Proof)
 
 
-def test_limits_are_named():
+def test_a_design_that_would_not_fit_is_refused():
     assert design(chain(16), memory_limit=1e-4).cause == "too_large"
-    assert design(chain(16), time_limit=1e-9).cause == "out_of_time"
+
+
+def test_a_time_limit_leaves_the_best_proof_so_far():
+    hurried, patient = design(chain(4), time_limit=1e-9), design(chain(4))
+    assert iqcore.verify(hurried.result)
+    assert hurried.cost > 1.05 * patient.cost
 
 
 def test_other_problems_are_left_to_the_lmi():

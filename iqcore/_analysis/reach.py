@@ -60,7 +60,7 @@ class ReachModel:
     def of(
         cls, signals: Inequality, space: Parameters, from_r: Sequence[Array], bounds: Array
     ) -> ReachModel:
-        """`signals` is centred. `from_r` extends each of its z by the columns of r that it lacks."""
+        """`signals` is centred. If it lacks the columns of r, `from_r` has them for each z."""
         n, missing = signals.order, from_r[0].shape[1] if from_r else 0
         p = np.eye(len(signals.p), signals.rate.shape[1] + missing, n)
         z = [np.hstack([z, from_r[k]]) if missing else z for k, z in enumerate(signals.z)]

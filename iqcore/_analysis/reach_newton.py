@@ -138,10 +138,8 @@ class Descent:
         outlook = -slopes @ _within(slopes, np.abs(curvatures), _OUTLOOK_RADIUS)
         for _ in range(3 if bent else _TRIES):
             move = _within(slopes, np.abs(curvatures), self.radii[bent])
-            promised, length = (
-                -slopes @ move - curvatures @ move**2 / 2,
-                float(np.linalg.norm(move)),
-            )
+            promised = -slopes @ move - curvatures @ move**2 / 2
+            length = float(np.linalg.norm(move))
             trial = self._moved(quadratic.units * (axes @ move), bent=bent)
             gained = -np.inf if trial is None else before - self._cost(trial)
             if gained < 0.25 * promised:

@@ -97,13 +97,12 @@ class Whitened:
         half[: k * n, : k * n] += np.diag(np.repeat(prices / bounds, n))
         loads = np.einsum("jin,in->ij", by_K, K)
         loads[np.repeat(np.arange(k), n), np.arange(k * n)] += 2 * K.ravel()
-        bending = _with_gain_changes(by_slope)
+        bending, least = _with_gain_changes(by_slope), self.back - gap @ self.back
         return Slopes(
             gradient=gradient,
             hessian=half + half.T + weight * _log_curvature(values, dQ @ axes, dP @ axes),
             loads=loads / bounds[:, None],
-            by_stirring=outer.by_stirring(self.back)
-            + inner.by_stirring(self.back - gap @ self.back),
+            by_stirring=outer.by_stirring(self.back) + inner.by_stirring(least),
             closing=((dQ + dP) @ near.T * np.outer(roots, roots)).reshape(len(dQ), -1).T,
             bending=-bending - bending.T,
         )

@@ -35,9 +35,7 @@ def first_reach(model: ReachModel, K: Array, input_units: Array) -> Reach | None
     scales = gramian_scales(loop)
     model, loop = model.rescaled(scales), rescaled(loop, scales)
     ways = np.hstack([np.eye(model.order), model.split(model.rate, K * scales)[2]])
-    direct = np.pad(
-        model.split(model.signals, K * scales)[2] / sizes[:, None], ((0, len(K)), (0, 0))
-    )
+    direct = model.split(model.signals, K * scales)[2] / sizes[:, None]
     model = attrs.evolve(model, stirring=_stirring(loop, ways, direct))
     for ease in (0.0, 3.0, *16.0 ** np.arange(1, 10)):
         eased = attrs.evolve(model, ease=ease)

@@ -51,9 +51,13 @@ def first_gain(model: ReachModel) -> Array | None:
 
 
 def _state_scales(model: ReachModel) -> Array:
-    """Scales that balance the plant between its inputs and its outputs, each of like strength."""
+    """Scales that balance the plant between (d, u) and its outputs, each of like strength."""
     n, t = model.order, eigenvalue_scales(model.rate[:, : model.order])
-    B, C = model.rate[:, n:], model.signals[:, :n]
+    k, C = len(model.bounds), model.signals[:, :n]
+    speed = np.sqrt(np.prod(frequency_range(np.linalg.eigvals(model.rate[:, :n]))))
+    # The bounds tie the units of u to those of d. Nothing ties those of p, so it is left out.
+    units = np.r_[np.ones(model.disturbances), np.sqrt(model.bounds / speed)]
+    B = model.rate[:, -k - model.disturbances :] * units
     plant = damped(rescaled(StateSpace(model.rate[:, :n], B, C, np.zeros((len(C), B.shape[1]))), t))
     B, C = plant.B, plant.C
     for _ in range(2):
