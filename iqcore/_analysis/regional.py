@@ -95,7 +95,8 @@ def prove_regionally(
             except np.linalg.LinAlgError:
                 attempt = Failure("broke_down")
             best = better(best, attempt)
-            if isinstance(attempt, Failure) or attempt.cost > 0.997 * near.cost:
+            hoped_for = not near.proven and attempt.cost > 1.005 * near.cost
+            if isinstance(attempt, Failure) or (attempt.cost > 0.997 * near.cost and not hoped_for):
                 break
             near = Start.of(attempt, order)
         if first.proven or (isinstance(best, Proof) and not best.cost > 1.02 * first.cost):
@@ -104,7 +105,7 @@ def prove_regionally(
 
 
 def _starts(task: Task, parts: Sequence[Part], given: Start | None) -> Iterator[Start]:
-    """The given start; the optimum in Q; and last, regions in which little or nothing saturates."""
+    """The given start; the optimum in Q; and last, G held at u, u/2 and zero."""
     if given is not None:
         yield given
     loop, problem = task.survey.loop, task.problem
@@ -117,7 +118,7 @@ def _starts(task: Task, parts: Sequence[Part], given: Start | None) -> Iterator[
         yield start
     n = loop.system.order
     T = model.to_user[:n, :n]
-    for share in (1.0, 0.5):
+    for share in (1.0, 0.5, 0.0):
         G = share * loop.system.C[base.part.port.q]
         yield Start(T @ T.T, G, None, level_of(problem, model))
 

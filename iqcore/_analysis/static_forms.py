@@ -12,8 +12,8 @@ import numpy as np
 from scipy import linalg
 
 from iqcore._analysis.parameters import Parameters, is_scaled
-from iqcore._linear.affine import Affine, Unknown, nonnegative
-from iqcore._linear.arrays import Array
+from iqcore._linear.affine import Affine, Unknown, coefficients_of, nonnegative, unknowns_of
+from iqcore._linear.arrays import Array, largest
 from iqcore._model.loop import Port
 from iqcore._model.uncertainty import centre_of
 from iqcore._sdp import maximize
@@ -24,13 +24,15 @@ from iqcore._verifier.inequality import Part
 class InverseFamily:
     """N, and what must be positive definite for N⁻¹ to be a multiplier.
 
-    `exact` is false if the family is one fixed multiplier with a free weight.
+    `exact` is false if the family is one fixed multiplier with a free weight. It is `lopsided` if
+    the block's centre lies on the rim of what it covers, as that of a delay does in the unit ball.
     """
 
     port: Port
     N: Affine
     conditions: tuple[Affine, ...]
     exact: bool
+    lopsided: bool = False
 
 
 def is_static(part: Part) -> bool:
@@ -67,7 +69,9 @@ def inverse_family(port: Port, parts: Sequence[Part], last: Array | None) -> Inv
     bases = [basis for part, theta in usable if (basis := _closed(part, theta)) is not None]
     if bases:
         N = Unknown("inverse", max(bases, key=len)).expression()
-        return InverseFamily(port, N, _admissible(port, N), exact=True)
+        on_q, *on_graphs = _admissible(port, N)
+        strict = [c for c in on_graphs if _size(c) > 1e-9 * _size(N)]
+        return InverseFamily(port, N, (on_q, *strict), True, len(strict) < len(on_graphs))
     if last is None and usable:
         last = sum(np.tensordot(theta, static_form(part), 1) for part, theta in usable)
     inverse = None if last is None else _inverse(last, port)
@@ -75,6 +79,10 @@ def inverse_family(port: Port, parts: Sequence[Part], last: Array | None) -> Inv
         return None
     weight = nonnegative("weight")
     return InverseFamily(port, weight * inverse, (weight,), exact=False)
+
+
+def _size(expression: Affine) -> float:
+    return largest(coefficients_of(expression, unknowns_of(expression)))
 
 
 def _inverse(form: Array, port: Port) -> Array | None:

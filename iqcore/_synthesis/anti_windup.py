@@ -15,7 +15,7 @@ from iqcore._model.problem import Problem
 from iqcore._model.result import Result
 from iqcore._model.settings import Settings
 from iqcore._registry import Registry
-from iqcore._synthesis.convex import alternated, lead_of, nominal_lead, settle
+from iqcore._synthesis.convex import alternated, lead_of, settle, try_nominal
 from iqcore._synthesis.finish import finish, hopeless
 from iqcore._synthesis.pace import Pace
 from iqcore._synthesis.plan import Draft, Plan
@@ -74,14 +74,14 @@ def anti_windup(
             return result
         pool = Pool(problem, selection, budget)
         _compensate(pool, _STRUCTURES[order](problem))
-        if not pool.proven:
-            pool.offer(pool.candidate(Draft(problem.controller)))
-            if pool.proven:
-                pool.notes.append("No compensator was found, so the controller is as it was given.")
-                pool.notes += [_TRY_PLANT_ORDER] * (order == "static")
+        advice = _TRY_PLANT_ORDER * (order == "static")
+        if pool.proven:
+            return finish(pool, advice=advice)
+        pool.offer(pool.candidate(Draft(problem.controller)), 0.0)
         if not pool.proven and (reason := against_frozen_loops(survey)):
             return impossible(problem, f"{reason} No anti-windup changes that.")
-        return finish(pool, _TRY_PLANT_ORDER * (order == "static"))
+        note = f"No compensator was found, so the controller is as it was given. {advice}"
+        return finish(pool, note, advice)
 
 
 def _compensate(pool: Pool, structure: Structure) -> None:
@@ -93,6 +93,7 @@ def _compensate(pool: Pool, structure: Structure) -> None:
         pool.record(None, Failure("uncovered", detail, tuple(skipped)))
         return
     plan = Plan(structure, [part for part in parts if part.port.key != SATURATION], recipe)
-    if lead := lead_of(pool, plan) or nominal_lead(pool, plan):
-        moves_poles = structure.hidden < len(structure.basis)
-        settle(pool, alternated(pool, lead), pace.radii if moves_poles else (None,))
+    radii = pace.radii if structure.hidden < len(structure.basis) else (None,)
+    if lead := lead_of(pool, plan):
+        settle(pool, alternated(pool, lead), radii)
+    try_nominal(pool, plan, radii)

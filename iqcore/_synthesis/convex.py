@@ -22,6 +22,8 @@ from iqcore._synthesis.recipes import parts_for
 
 SPENT = 0.85
 """The share of the slack that a design program spends. The analysis needs the rest."""
+_CONSERVATIVE = 0.7
+"""Static multipliers count as too coarse if analysis brings their cost down to this share."""
 _ROUNDS = 4
 _BACK_OFF = (1.01, 1.2, 2.0, 5.0)
 
@@ -43,12 +45,19 @@ def lead_of(pool: Pool, plan: Plan) -> Lead | None:
     return None
 
 
-def nominal_lead(pool: Pool, plan: Plan) -> Lead | None:
-    """Where the static multipliers allow no design, leave out the blocks that have better ones."""
+def try_nominal(pool: Pool, plan: Plan, radii: Sequence[float | None]) -> None:
+    """Where static multipliers serve badly, leave out the blocks that have better ones."""
+    families = plan.model.families
     richer, _ = parts_for(plan.structure, pool.selection, Context([-1.0]))
-    keys = {part.port.key for part in richer if not is_static(part)}
-    kept = [part for part in plan.parts if part.port.key not in keys]
-    return lead_of(pool, attrs.evolve(plan, parts=kept)) if len(kept) < len(plan.parts) else None
+    dynamic = {part.port.key for part in richer if not is_static(part)}
+    lopsided = dynamic & {family.port.key for family in families if family.lopsided}
+    every = dynamic & {family.port.key for family in families}
+    coarse = pool.cost < _CONSERVATIVE * pool.aim or not pool.proven
+    for keys in filter(None, (lopsided, every if coarse and every != lopsided else None)):
+        kept = [part for part in plan.parts if part.port.key not in keys]
+        lead = lead_of(pool, attrs.evolve(plan, parts=kept))
+        if lead and lead.point.cost < pool.cost / (1 + pool.problem.objective.slack):
+            settle(pool, lead, radii)
 
 
 def alternated(pool: Pool, lead: Lead) -> Lead:
@@ -119,7 +128,7 @@ def settle(pool: Pool, lead: Lead, radii: Sequence[float | None]) -> float | Non
     if not unseen:
         pool.aim = min(pool.aim, lead.point.cost)
         return spend(pool, lead, radii)
-    pool.notes.append(
+    pool.caveat = (
         f"{' and '.join(unseen).capitalize()} cannot be designed for with a static multiplier "
         "here, so the design took the nominal value, and only the analysis covers the whole set."
     )
@@ -129,7 +138,7 @@ def settle(pool: Pool, lead: Lead, radii: Sequence[float | None]) -> float | Non
 
 def _back_off(pool: Pool, lead: Lead, radii: Sequence[float | None]) -> None:
     """The programs do not see some block, so ever gentler controllers are put to the analysis."""
-    radius = radii[0]
+    radius, improved = radii[0], False
     for factor in _BACK_OFF:
         cost = lead.point.cost * factor
         candidate = holding(pool, lead.plan, cost, radius)
@@ -138,6 +147,7 @@ def _back_off(pool: Pool, lead: Lead, radii: Sequence[float | None]) -> None:
             if radius < 1e-3 * (radii[0] or 0):
                 break
         before = pool.cost
-        pool.offer(candidate)
-        if pool.proven and (pool.cost > 0.99 * before or pool.cost < cost * 1.05):
+        pool.offer(candidate and attrs.evolve(candidate, note=pool.caveat), cost)
+        improved = improved or pool.cost < before
+        if pool.cost < cost * 1.05 or (improved and pool.cost > 0.99 * before):
             break

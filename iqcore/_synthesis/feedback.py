@@ -18,8 +18,8 @@ from iqcore._synthesis.convex import (
     alternated,
     cost_to_hold,
     lead_of,
-    nominal_lead,
     settle,
+    try_nominal,
 )
 from iqcore._synthesis.damping import try_damping
 from iqcore._synthesis.mixing import FIRST_SHARE, Mixer
@@ -107,19 +107,15 @@ class Designer:
         if mixing and has_pole_region(self.problem.objective) and not self._at_floor(leads[0]):
             plans = [self.plan(pantry.recipe({x: FIRST_SHARE})) for x in pantry.extras]
             leads += [lead_of(pool, plan) for plan in plans]
-        if not any(leads) and not pool.proven:
-            leads = [nominal_lead(pool, first)]
-        found = [lead for lead in leads if lead]
-        if not found:
-            return
-        lowest = min(lead.point.cost for lead in found)
-        lead = alternated(pool, next(x for x in found if x.point.cost <= lowest * 1.002))
-        radius = self._settle(lead)
-        goal = self.problem.objective
-        spends = asks_gain(self.problem) and (goal.slack or goal.max_gamma)
-        if mixing and spends and math.isfinite(pool.aim):
-            like = partial(self.plan, like=lead.plan)
-            Mixer(pool, pantry, like, cost_to_hold(pool, lead), radius).improve()
+        if found := [lead for lead in leads if lead]:
+            lowest = min(lead.point.cost for lead in found)
+            lead = alternated(pool, next(x for x in found if x.point.cost <= lowest * 1.002))
+            radius, goal = self._settle(lead), self.problem.objective
+            spends = asks_gain(self.problem) and (goal.slack or goal.max_gamma)
+            if mixing and spends and math.isfinite(pool.aim):
+                like = partial(self.plan, like=lead.plan)
+                Mixer(pool, pantry, like, cost_to_hold(pool, lead), radius).improve()
+        try_nominal(pool, first, self.pace.radii)
 
     def _at_floor(self, lead: Lead | None) -> bool:
         if lead is None or is_regional(self.problem):

@@ -39,8 +39,8 @@ def hopeless(problem: Problem) -> Result | None:
     return impossible(problem, reason, floor) if reason else None
 
 
-def finish(pool: Pool, advice: str = "") -> Result:
-    """Analyse the chosen controller in full. `advice` goes with a failure."""
+def finish(pool: Pool, note: str = "", advice: str = "") -> Result:
+    """Analyse the chosen controller in full. `note` goes with a success, `advice` with a failure."""
     chosen, problem, limit = pool.choice(), pool.problem, pool.problem.objective.max_gamma
     if chosen is None:
         failure = Failure("out_of_time") if pool.budget.spent else pool.failure
@@ -59,7 +59,7 @@ def finish(pool: Pool, advice: str = "") -> Result:
     if limit is not None and final.cost > limit:
         found = f"The best guarantee found is {final.cost:.6g}, which is above max_gamma."
         return _not_found(pool, found, advice)
-    result = conclude(task, final, bound, " ".join(pool.notes))
+    result = conclude(task, final, bound, f"{candidate.note} {note}".strip())
     return attrs.evolve(result, problem=problem)
 
 
@@ -67,7 +67,7 @@ def _not_found(pool: Pool, cause: str, advice: str) -> Result:
     floor = floor_of(pool.problem)
     return Result(
         status="not_certified",
-        message=" ".join(filter(None, (cause, *pool.notes, advice))),
+        message=" ".join(filter(None, (cause, pool.caveat, advice))),
         problem=pool.problem,
         lower_bound=floor and floor.value,
         skipped=pool.failure.skipped,

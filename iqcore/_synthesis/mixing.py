@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from iqcore._analysis.products import Ingredient, Recipe
 from iqcore._synthesis.convex import holding
 from iqcore._synthesis.plan import Plan
@@ -38,9 +40,12 @@ class Mixer:
     def improve(self) -> None:
         chosen = self.pool.choice()
         bar = chosen[0].merit * _WORTHWHILE if chosen else math.inf
+        if not bar:
+            return
         for extra in self.pantry.extras:
             self._try({extra: FIRST_SHARE})
-        if not self.tried or self._best()[0].merit > bar / _WORTHWHILE**2:
+        ratios = [candidate.merit * _WORTHWHILE / bar for candidate, _ in self.tried]
+        if not ratios or min(ratios) > 1 / _WORTHWHILE or np.allclose(ratios, 1, atol=5e-3):
             return
         for step in (3.0, 1.7):
             for factor in (step, 1 / step):

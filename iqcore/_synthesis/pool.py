@@ -32,6 +32,7 @@ class Candidate:
     task: Task
     start: Start | None
     merit: float
+    note: str = ""
 
     def search(self, enough: float, ceiling: float = math.inf) -> Search:
         return Search(self.task, enough, inner=True, start=self.start, ceiling=ceiling)
@@ -42,6 +43,7 @@ class Pool:
     """The state of one design.
 
     `aim` is the lowest cost that a design program has promised; a proof may still beat it.
+    `caveat` says what the last program had to leave out.
     """
 
     problem: Problem
@@ -50,7 +52,7 @@ class Pool:
     aim: float = math.inf
     proven: list[tuple[Candidate, Proof]] = attrs.field(factory=list)
     failure: Failure = Failure("infeasible")
-    notes: list[str] = attrs.field(factory=list)
+    caveat: str = ""
 
     @property
     def cost(self) -> float:

@@ -98,12 +98,12 @@ def design_of(
     if radius := _radius_against_runaway(pool):
         goal = attrs.evolve(problem.objective, max_frequency=radius)
         held = search(attrs.evolve(problem, objective=goal))
-        held.notes.append(
+        note = (
             "Nothing in e penalises every actuator, so the guarantee keeps improving as the poles "
             f"get faster. They were held within {radius:.3g} rad/s; set max_frequency to choose."
         )
         if held.cost <= (goal.max_gamma or math.inf) and held.proven:
-            return attrs.evolve(finish(held), problem=problem)
+            return attrs.evolve(finish(held, note), problem=problem)
     return finish(pool)
 
 
