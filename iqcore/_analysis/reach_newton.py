@@ -82,7 +82,7 @@ class Descent:
                 positive &= ~used
                 size = np.einsum("ab,jba->j", np.linalg.inv(combined(reach.y, stack)), stack)
                 scalings += np.outer(size, reach.y @ scalings * scalings[used].any(axis=0))
-        return point and cls(point, weight, fine, budget, positive, scalings)
+        return None if point is None else cls(point, weight, fine, budget, positive, scalings)
 
     @property
     def reach(self) -> Reach:

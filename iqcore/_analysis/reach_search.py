@@ -36,7 +36,7 @@ def best_proof(
     if _bytes_needed(model) > 1e9 * budget.settings.memory_limit:
         return Failure("too_large")
     start = first_reach(model, K, input_units)
-    descent = start and Descent.at(start, _FIRST_WEIGHT, _FINES[0], budget)
+    descent = None if start is None else Descent.at(start, _FIRST_WEIGHT, _FINES[0], budget)
     if descent is None:
         return Failure("broke_down")
     best: Attempt = Failure("infeasible")
