@@ -7,6 +7,7 @@ import math
 import attrs
 import numpy as np
 import pytest
+from drawn_problems import loop_to_analyse
 
 import iqcore
 from iqcore import (
@@ -90,6 +91,14 @@ def test_a_worst_value_inside_the_set_is_found():
     worst = search(Problem(plant, ConstantScalar(2, 1.0)))
     assert worst.lower_bound == pytest.approx(1, rel=1e-4)
     assert np.abs(worst.witness.members[0].D - 0.37 * np.eye(2)).max() <= 0.01
+
+
+def test_the_worst_dynamics_are_found_among_many_local_peaks():
+    # With one full block, scalings that depend on the frequency are exact.
+    problem = loop_to_analyse("lti_dynamic", 3, saturated=False)
+    assert search(problem, effort=0.3).lower_bound == pytest.approx(
+        analyze(problem).gamma, rel=0.01
+    )
 
 
 def test_the_worst_delay_matches_the_frequency_response():

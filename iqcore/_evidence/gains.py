@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
+import attrs
 import numpy as np
 
-from iqcore._analysis.bounds import Frozen, has_floor, open_loop_floor, worst_gain
+from iqcore._analysis.bounds import Frozen, has_floor, open_loop, open_loop_floor, worst_gain
 from iqcore._analysis.survey import Survey
 from iqcore._evidence.budget import Budget
 from iqcore._evidence.bursts import Burst, worst_bursts
@@ -21,7 +22,7 @@ from iqcore._evidence.tones import norms_for, tones_of
 from iqcore._evidence.witness import Witness
 from iqcore._linear.arrays import largest
 from iqcore._linear.statespace import StateSpace
-from iqcore._model.loop import build_loop
+from iqcore._model.loop import SATURATION, Loop, build_loop
 from iqcore._model.problem import Problem
 from iqcore._model.uncertainty import centre_of
 
@@ -47,11 +48,24 @@ def _gain(witness: Witness | None) -> float:
 
 def _frozen(problem: Problem, budget: Budget) -> list[Frozen]:
     """The worst for the unsaturated loop and, under a global claim, for the plant alone."""
-    seed, effort = budget.seed, budget.count(300, least=20)
-    found = [worst_gain(Survey.of(build_loop(problem)), seed=seed, effort=effort)]
+    found = [_worst_frozen(build_loop(problem), budget.part(0.2))]
     if has_floor(problem) and problem.controller is not None:
-        found.append(open_loop_floor(problem, seed=seed, effort=effort))
+        floor = _worst_frozen(open_loop(problem), budget.part(0.2))
+        found.append(floor and attrs.evolve(floor, open_loop=True))
     return sorted(filter(None, found), key=lambda frozen: -frozen.value)
+
+
+def _worst_frozen(loop: Loop, budget: Budget) -> Frozen | None:
+    """The best of several local searches. The first is analysis's own, whose bound is so kept."""
+    survey, rng = Survey.of(loop), budget.rng()
+    freedom = sum(port.block.freedom for port in loop.ports if port.key != SATURATION)
+    found = [worst_gain(survey)]
+    for _ in range(budget.count(min(3 * freedom - 2, 16)) if freedom else 0):
+        if budget.expired:
+            break
+        seed = int(rng.integers(2**32))
+        found.append(worst_gain(survey, seed=seed, effort=min(40 + 30 * freedom, 400)))
+    return max(filter(None, found), key=lambda frozen: frozen.value, default=None)
 
 
 def _bursts(
