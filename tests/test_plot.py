@@ -70,8 +70,8 @@ def test_runs_are_compared_on_the_same_axes_with_one_legend():
         plot.time_response(run, "sat_u", axes=ax, label=f"from {start}")
     assert [text.get_text() for text in ax.get_legend().get_texts()] == [
         "from 1",
-        "limit",
         "from 2",
+        "limit",
     ]
 
 
