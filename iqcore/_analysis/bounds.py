@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 import attrs
 import numpy as np
 
+from iqcore._analysis.aligning import aligned_members, aligning_ports
 from iqcore._analysis.survey import Survey
 from iqcore._linear.arrays import Array, spans
 from iqcore._linear.balance import frequency_range
@@ -94,6 +95,12 @@ def _deviation(loop: Loop, members: Members, s: Array) -> Array:
     return total
 
 
+def _aligned(survey: Survey, members: Members, gain: float | None) -> Members:
+    """The members, with unmodelled dynamics turned towards instability or a higher gain."""
+    turned = aligned_members(survey, lambda s: _deviation(survey.loop, members, s), gain)
+    return tuple(turned.get(x.key, m) for x, m in zip(_ports(survey.loop), members, strict=True))
+
+
 def _gains(survey: Survey, members: Members, omegas: Array, samples: Array) -> Array:
     """The gain at each frequency. If the loop is unstable its true gain is higher still."""
     loop = survey.loop
@@ -147,6 +154,8 @@ def worst_gain(survey: Survey, *, seed: int = 0, effort: int = 20) -> Frozen | N
     if found is None:
         return None
     members, levels = found
+    for _ in range(3 if aligning_ports(loop) else 0):
+        members = max(members, _aligned(survey, members, score(members)), key=score)
     omegas = np.union1d(omegas, resonances(members))
     gain, omega = highest(lambda w: _gains(survey, members, w, survey.response(w)), omegas)
     return Frozen(gain, omega, members, levels, open_loop=False)
@@ -193,6 +202,8 @@ def unstable_member(loop: Loop, *, seed: int = 0, effort: int = 40) -> Frozen | 
         return float(_poles(loop, members).real.max(initial=-np.inf))
 
     found = _search(loop, growth, seed, effort if loop.system.order <= _SMALL_ORDER else 4)
+    if found is not None and aligning_ports(loop) and growth(found[0]) <= 0:
+        found = max(found[0], _aligned(Survey.of(loop), found[0], None), key=growth), found[1]
     if found is None or not len(poles := _poles(loop, found[0])):
         return None
     members, levels = found

@@ -97,6 +97,14 @@ class Uncertainty(ABC):
         centre = self.properties.centre
         return None if centre is None else StateSpace.static(centre)
 
+    def aligned(self, omega: float, q: Array, p: Array) -> StateSpace | None:
+        """A member that takes the complex direction q to p at this frequency, with the full gain.
+
+        Only a set that holds such a member for every q and p gives one. Lower bounds then need
+        no search for it.
+        """
+        return None
+
     @property
     def mobility(self) -> float:
         """How fast a member may move between the constant gains that `frozen` returns.

@@ -32,6 +32,7 @@ from iqcore.authoring import (
 _LARGEST_SCALING = 20
 _MOST_STATES = 120
 _DECADES = 10
+_LEAST_LAG = 1e-4
 
 
 def _phase(level: float) -> StateSpace:
@@ -40,6 +41,16 @@ def _phase(level: float) -> StateSpace:
         return StateSpace.static(1.0 if level >= 1 else -1.0)
     a = 10 ** (_DECADES * (level - 0.5))
     return StateSpace(-a, a, 2.0, -1.0)
+
+
+def _through(omega: float, value: complex) -> StateSpace:
+    """A system of constant gain whose response at the frequency is this value."""
+    sign = 1 if value.imag < 0 else -1
+    lag = abs(np.angle(sign * value))
+    if not _LEAST_LAG < lag < np.pi - _LEAST_LAG:
+        return StateSpace.static(value.real)
+    a, gain = omega / np.tan(lag / 2), sign * abs(value)
+    return StateSpace(-a, a, 2 * gain, -gain)
 
 
 def _all_pass(rng: np.random.Generator, time_scale: float) -> StateSpace:
@@ -89,6 +100,12 @@ class LtiDynamic(Uncertainty):
         left = side_by_side(*map(_phase, phases[: self.rows]))
         right = side_by_side(*map(_phase, [1.0, *phases[self.rows :]]))
         return left @ (self.bound * np.outer(u, v)) @ right
+
+    def aligned(self, omega: float, q: Array, p: Array) -> StateSpace:
+        turn = np.exp(-1j * np.angle(q[np.abs(q).argmax()]))  # which saves a state
+        q, p = (turn * x / (np.linalg.norm(x) or 1) for x in (q, p))
+        left, right = (side_by_side(*(_through(omega, z) for z in x)) for x in (p, q.conj()))
+        return left @ np.full(self.shape, self.bound) @ right
 
     def scaled(self, factor: float) -> LtiDynamic:
         return attrs.evolve(self, bound=factor * self.bound)
