@@ -47,6 +47,8 @@ class Search:
         A cost above which a proof is of no use.
     rungs
         How many of the ever richer bases to try; by default all.
+    known
+        A proof from an earlier search, whose bases need not be tried again.
     """
 
     task: Task
@@ -55,6 +57,7 @@ class Search:
     start: Start | None = None
     ceiling: float = math.inf
     rungs: int | None = None
+    known: Proof | None = None
 
     def best(self) -> Attempt:
         """The best proof, without the multipliers that it does not need."""
@@ -98,13 +101,16 @@ class Search:
         if not regional and (mode := undamped_when_saturated(task.problem)):
             return Failure("winds_up", mode)
         best: Attempt = Failure("uncovered")
-        size, idle = None, 0
+        size, idle, passed = None, 0, 0
+        if self.known and regional == (self.known.certificate.level is not None):
+            passed = max((len(part.context.poles) for part in self.known.parts), default=0)
+            best = self.known if passed else best
         for context in ladder(task.survey)[: self.rungs]:
             parts, skipped = task.selection.essential_parts(
                 task.problem, context, regional=regional
             )
             before, size = size, (_order(parts), sum(len(part.middle) for part in parts))
-            if size == before:
+            if size == before or (passed and len(context.poles) <= passed):
                 continue
             if before is not None and self._too_rich(*size, regional=regional):
                 break

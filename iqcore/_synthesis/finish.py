@@ -53,7 +53,7 @@ def finish(pool: Pool, note: str = "", advice: str = "") -> Result:
     if not (pool.budget.spent or (large and is_regional(problem))):
         search = candidate.search(bound.value if bound else 0.0)
         if proof.cost > search.enough * (1 + TOLERANCE):
-            final = better(proof, search.unpruned())
+            final = better(proof, attrs.evolve(search, known=proof).unpruned())
         if (lean := search.pruned(final)).cost <= max(pool.limit(), final.cost):
             final = lean
     if limit is not None and final.cost > limit:
