@@ -170,7 +170,7 @@ def test_a_block_without_a_centre_needs_a_positive_storage(robust):
 
 
 def test_a_negative_weight_on_an_unstable_loop(robust):
-    """With p = 3q the loop is unstable, and the inequality holds for the sector turned inside out."""
+    """With p = 3q the loop is unstable, and a negative weight turns the sector inside out."""
     problem = Problem(MatrixPlant(-1, Bp=1, Cq=1), SectorBounded(1, 0, 3))
     term = term_of(robust, Sector(), weight=[[-1.0]])
     rejected(claim(problem, 1, [term]), "not admissible")

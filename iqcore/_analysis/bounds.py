@@ -139,7 +139,9 @@ def worst_gain(survey: Survey, *, seed: int = 0, effort: int = 20) -> Frozen | N
     loop, omegas, samples = survey.loop, survey.omegas, survey.samples
     small = loop.system.order <= _SMALL_ORDER
     if not small:
-        kept = np.sort(np.argsort(spectral_norms(samples[:, loop.e, loop.d]))[-_SEARCH_FREQUENCIES:])
+        kept = np.sort(
+            np.argsort(spectral_norms(samples[:, loop.e, loop.d]))[-_SEARCH_FREQUENCIES:]
+        )
         omegas, samples = omegas[kept], samples[kept]
 
     def resonances(members: Members) -> Array:

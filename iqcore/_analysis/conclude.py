@@ -37,7 +37,7 @@ def impossible(problem: Problem, reason: str, bound: Frozen | None = None) -> Re
         message=reason,
         problem=problem,
         controller=problem.controller,
-        lower_bound=bound and bound.value,
+        lower_bound=bound.value if bound else None,
     )
 
 
@@ -61,7 +61,7 @@ def conclude(task: Task, attempt: Attempt, bound: Frozen | None, note: str = "")
         message="",
         problem=problem,
         controller=problem.controller,
-        lower_bound=bound and bound.value,
+        lower_bound=bound.value if bound else None,
         small_signal_gain=small_signal,
     )
     if isinstance(attempt, Failure):
@@ -117,9 +117,8 @@ def _findings(task: Task, proof: Proof, bound: Frozen | None) -> list[str]:
     if goal.region_vertices is not None and everywhere:
         said.append("Every multiple of the vertices is attracted; region_scale holds a cap.")
     elif goal.region_vertices is not None:
-        said.append(
-            f"{rounded_down(proof.result.region_scale or 0.0)} times the vertices is attracted to rest."
-        )
+        scale = rounded_down(proof.result.region_scale or 0.0)
+        said.append(f"{scale} times the vertices is attracted to rest.")
     if gamma and bound and bound.open_loop and gamma <= bound.value * (1 + _NEAR):
         said.append(
             "The open-loop floor limits it: a large disturbance swamps the actuators, so no "

@@ -120,7 +120,7 @@ class Cuts:
         return bad[:_CUTS_A_ROUND]
 
     def settle(self, effort: Effort, ceiling: float, *, minimise: bool) -> Candidate | Outcome:
-        """Solve and cut until the inequality holds on the whole grid, or the gain passes `ceiling`."""
+        """Solve and cut until the inequality holds on the grid, or the gain passes `ceiling`."""
         costs = np.zeros(len(self._space) + 1)
         costs[-1] = -float(minimise)
         for round_ in range(_ROUNDS):

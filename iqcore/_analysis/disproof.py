@@ -88,7 +88,7 @@ def against_nominal_loop(problem: Problem, survey: Survey) -> str | None:
 def against_frozen_loops(survey: Survey) -> str | None:
     """The costlier search, for when no proof was found."""
     found = unstable_member(survey.loop)
-    return found and f"The unsaturated loop is unstable, with {_pole(found)}."
+    return f"The unsaturated loop is unstable, with {_pole(found)}." if found else None
 
 
 def against_max_gamma(problem: Problem, bound: Frozen | None) -> str | None:

@@ -95,7 +95,9 @@ def dual_model(
     """
     blocks = [port for port in loop.ports if port.key != SATURATION]
     found = [
-        inverse_family(port, [x for x in parts if x.port.key == port.key], (last or {}).get(port.key))
+        inverse_family(
+            port, [x for x in parts if x.port.key == port.key], (last or {}).get(port.key)
+        )
         for port in blocks
     ]
     families = tuple(family for family in found if family is not None)

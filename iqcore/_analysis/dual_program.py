@@ -14,7 +14,6 @@ from iqcore._analysis.dual_model import DualModel
 from iqcore._linear.affine import (
     Affine,
     Unknown,
-    as_affine,
     block_matrix,
     diagonal_blocks,
     free,
@@ -44,7 +43,9 @@ class DualProgram:
     trims: tuple[Affine, ...]
 
     @classmethod
-    def of(cls, model: DualModel, hidden: int = 0, from_w: Array | None = None, triangular: float = 0.0) -> DualProgram:
+    def of(
+        cls, model: DualModel, hidden: int = 0, from_w: Array | None = None, triangular: float = 0.0
+    ) -> DualProgram:
         """The controller does not read the first `hidden` states, nor w outside `from_w`."""
         n, _, nw, _, nv = model.sizes
         Q = diagonal_blocks(symmetric("hidden", hidden), symmetric("Q", n - hidden))
@@ -83,7 +84,9 @@ class DualProgram:
         if model.region is not None:
             half = half - (on_w.T * model.region) @ self.GQ @ on_state
         from_d = T[:, model.columns("d")]
-        form = plus_transpose(half) + d_weight * (from_d @ from_d.T) - gain_squared * (on_e.T @ on_e)
+        form = (
+            plus_transpose(half) + d_weight * (from_d @ from_d.T) - gain_squared * (on_e.T @ on_e)
+        )
         if len(model.squares):
             form = form - self.M[0, 0] * (on_squares.T @ on_squares)
         for trim, picked in zip(self.trims, on_relaxed, strict=True):
@@ -92,7 +95,9 @@ class DualProgram:
         p_units = np.diag(model.to_user)[n:]
         for family, picked in zip(model.families, on_q, strict=True):
             port = family.port
-            graph = np.hstack([picked.T / model.q_units[port.q], -T[:, n:][:, port.p] / p_units[port.p]])
+            graph = np.hstack(
+                [picked.T / model.q_units[port.q], -T[:, n:][:, port.p] / p_units[port.p]]
+            )
             form = form - graph @ family.N @ graph.T
         return -form
 

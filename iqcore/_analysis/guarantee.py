@@ -82,7 +82,9 @@ def lowest_cost(
         solution = maximize(-cost if has_cost(problem) else 0, [*conditions, cost], effort)
         if not solution:
             return best if isinstance(best, DualPoint) else solution
-        found = solution.scalar(cost) ** 0.5 * cost_unit(problem, model) if has_cost(problem) else 1.0
+        found = (
+            solution.scalar(cost) ** 0.5 * cost_unit(problem, model) if has_cost(problem) else 1.0
+        )
         if not isinstance(best, DualPoint) or found < best.cost:
             best = DualPoint(program, solution, found)
         if solution.status == "solved":

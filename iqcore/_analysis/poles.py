@@ -31,7 +31,7 @@ def ladder(survey: Survey) -> list[Context]:
     if len(ringing):
         nearest = ringing[np.argmin(np.abs(np.log(np.abs(ringing) / centre)))]
         resonance = [complex(min(2 * nearest.real, -0.1 * nearest.imag), nearest.imag)]
-    steps = [
+    steps: list[list[complex]] = [
         [],
         [-centre],
         [-centre / 4, -4 * centre],

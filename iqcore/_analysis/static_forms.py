@@ -73,7 +73,7 @@ def inverse_family(port: Port, parts: Sequence[Part], last: Array | None) -> Inv
         strict = [c for c in on_graphs if _size(c) > 1e-9 * _size(N)]
         return InverseFamily(port, N, (on_q, *strict), True, len(strict) < len(on_graphs))
     if last is None and usable:
-        last = sum(np.tensordot(theta, static_form(part), 1) for part, theta in usable)
+        last = np.sum([np.tensordot(theta, static_form(x), 1) for x, theta in usable], axis=0)
     inverse = None if last is None else _inverse(last, port)
     if inverse is None:
         return None

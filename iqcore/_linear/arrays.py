@@ -56,11 +56,16 @@ def real_matrix(value: Any, field: str) -> Array:
     return array.reshape(0, 0) if array.shape == (0,) else np.atleast_2d(array)
 
 
+def _moderate(value: Any) -> bool:
+    """Compares without converting, since a huge integer has no float."""
+    return bool(abs(value) < 1e300)
+
+
 def real_number(
     value: Any, field: str, *, above: float = -math.inf, at_least: float = -math.inf
 ) -> float:
     """Return `value` as a finite float, or raise `InputError` naming `field`."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e300:
+    if isinstance(value, bool) or not isinstance(value, Real) or not _moderate(value):
         raise InputError(f"{field}: needs a finite number, found {value!r:.60}")
     number = float(value)
     if number <= above:

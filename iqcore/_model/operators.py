@@ -13,6 +13,22 @@ from iqcore._linear.arrays import SAME_ARRAY, Array, real_array, real_number
 from iqcore._linear.statespace import StateSpace
 
 
+def _times(value: Any) -> Array:
+    return real_array(value, "times")
+
+
+def _knots(value: Any) -> Array:
+    return real_array(value, "knots")
+
+
+def _values(value: Any) -> Array:
+    return real_array(value, "values")
+
+
+def _delay(value: Any) -> float:
+    return real_number(value, "delay", at_least=0)
+
+
 @final
 @attrs.frozen
 class VaryingGain:
@@ -22,8 +38,8 @@ class VaryingGain:
     constant; or, if `periodic`, the stretch from zero to the last instant repeats.
     """
 
-    times: Array = attrs.field(converter=lambda v: real_array(v, "times"), eq=SAME_ARRAY)
-    values: Array = attrs.field(converter=lambda v: real_array(v, "values"), eq=SAME_ARRAY)
+    times: Array = attrs.field(converter=_times, eq=SAME_ARRAY)
+    values: Array = attrs.field(converter=_values, eq=SAME_ARRAY)
     hold: bool = False
     periodic: bool = False
 
@@ -65,8 +81,8 @@ class PiecewiseLinear:
     The first and last segments go on for ever.
     """
 
-    knots: Array = attrs.field(converter=lambda v: real_array(v, "knots"), eq=SAME_ARRAY)
-    values: Array = attrs.field(converter=lambda v: real_array(v, "values"), eq=SAME_ARRAY)
+    knots: Array = attrs.field(converter=_knots, eq=SAME_ARRAY)
+    values: Array = attrs.field(converter=_values, eq=SAME_ARRAY)
 
     def __attrs_post_init__(self) -> None:
         if self.knots.ndim != 2 or self.knots.shape[1] < 2 or (np.diff(self.knots) <= 0).any():
@@ -88,7 +104,7 @@ class PiecewiseLinear:
 class PureDelay:
     """p(t) = q(t - delay) on every channel, with q zero before the start."""
 
-    delay: float = attrs.field(converter=lambda v: real_number(v, "delay", at_least=0))
+    delay: float = attrs.field(converter=_delay)
 
 
 Operator = StateSpace | VaryingGain | Nonlinearity | PureDelay

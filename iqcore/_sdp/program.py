@@ -103,7 +103,7 @@ def equilibrated(program: Program) -> tuple[Program, Array]:
     taken, so the caller still has to take the units out of that inequality.
     """
     factors = np.full(1 + len(program.objective), np.nan)
-    batches = []
+    batches: list[Batch] = []
     for batch in program.batches:
         sizes, at = np.abs(batch.data), np.r_[0, 1 + batch.variables]
         peaks = sizes.max(axis=(1, 2, 3))

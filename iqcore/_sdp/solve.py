@@ -46,7 +46,7 @@ class Effort:
 
     def fits(self, variables: int, size: int) -> bool:
         """Whether a dense inequality of this size is estimated to fit in memory."""
-        numbers = 8 * variables * size**2 + 4 * variables**2
+        numbers = 8.0 * variables * size**2 + 4 * variables**2
         if self.solver is not None:
             numbers += 6 * (size**2 / 2 + variables) ** 2
         return 8 * numbers <= 1e9 * self.gigabytes

@@ -40,7 +40,7 @@ def hopeless(problem: Problem) -> Result | None:
 
 
 def finish(pool: Pool, note: str = "", advice: str = "") -> Result:
-    """Analyse the chosen controller in full. `note` goes with a success, `advice` with a failure."""
+    """Analyse the chosen controller in full. `note` is for a success, `advice` for a failure."""
     chosen, problem, limit = pool.choice(), pool.problem, pool.problem.objective.max_gamma
     if chosen is None:
         failure = Failure("out_of_time") if pool.budget.spent else pool.failure
@@ -69,6 +69,6 @@ def _not_found(pool: Pool, cause: str, advice: str) -> Result:
         status="not_certified",
         message=" ".join(filter(None, (cause, pool.caveat, advice))),
         problem=pool.problem,
-        lower_bound=floor and floor.value,
+        lower_bound=floor.value if floor else None,
         skipped=pool.failure.skipped,
     )

@@ -51,7 +51,7 @@ class Pool:
     budget: Budget
     aim: float = math.inf
     proven: list[tuple[Candidate, Proof]] = attrs.field(factory=list)
-    failure: Failure = Failure("infeasible")
+    failure: Failure = attrs.field(factory=lambda: Failure("infeasible"))
     caveat: str = ""
 
     @property
@@ -84,7 +84,7 @@ class Pool:
         )
 
     def offer(self, candidate: Candidate | None, enough: float | None = None) -> bool:
-        """Analyse a candidate until its cost is low enough, and say whether it is within the limit."""
+        """Analyse a candidate until its cost is low enough. Is it then within the limit?"""
         if candidate is None or self.budget.spent:
             return False
         if enough is None:

@@ -19,7 +19,7 @@ from iqcore._synthesis.plan import Plan
 _INSIDE = 1e-4
 """The share by which a pole region is shrunk, so that rounding keeps the poles in it."""
 _LOOP_MARGINS = (0.05, 5e-3, 5e-4)
-"""How far from singular I - Dw is kept, and the reciprocal of a bound on Dw: the first that works."""
+"""How far from singular I - Dw is kept, and the reciprocal of a bound on Dw, tried in turn."""
 _START = 1e4
 
 

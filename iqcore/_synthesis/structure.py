@@ -91,7 +91,7 @@ def _fixed_part(problem: Problem) -> Controller:
 
 
 def nominal_plant(problem: Problem) -> StateSpace:
-    """The plant from u to the signal that the controller measures, with each block at its centre."""
+    """The plant from u to what the controller measures, with each block at its centre."""
     plant = problem.plant
     C, Dp = np.eye(plant.size("x")), np.zeros(plant.Bp.shape)
     if _fixed_part(problem).measurement == "output":
