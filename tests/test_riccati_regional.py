@@ -173,6 +173,21 @@ def test_large_loops_need_no_storage_unknown():
     assert "memory limit" in by_lmi.message
 
 
+def test_large_design_without_saturation_meets_its_closed_form():
+    # The slowest mode has e = (x, u) and dx/dt = -ax + d + u, so the best gain is 1/√(1 + a²).
+    rates, eye = np.geomspace(0.5, 20, 30), np.eye(30)
+    slowest = eye[:, :1]
+    plant = MatrixPlant(
+        -np.diag(rates),
+        Bd=eye,
+        Bu=slowest,
+        Ce=np.vstack([slowest.T, 0 * slowest.T]),
+        Deu=[[0], [1]],
+    )
+    best = 1 / np.hypot(1, rates[0])
+    assert best <= design(Problem(plant)).cost <= 1.01 * best
+
+
 def test_light_damping_is_ordinary():
     problem = chain(4, damping=1e-3)
     by_lmi = iqcore.synthesize(problem, STATIC, settings=Settings(route="lmi"))

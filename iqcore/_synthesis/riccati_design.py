@@ -25,44 +25,51 @@ from iqcore._model.controller import Controller
 from iqcore._model.loop import SATURATION, Loop, build_loop
 from iqcore._model.multiplier import Context
 from iqcore._model.problem import Problem, asks_gain, is_regional
-from iqcore._synthesis.riccati_start import first_gain
+from iqcore._synthesis.riccati_start import first_gain, moderate_bounds
 from iqcore._verifier.check import has_pole_region
 from iqcore._verifier.inequality import compose
+
+_SMALLEST_UNSATURATED_ORDER = 29
 
 
 def design_by_riccati(problem: Problem, selection: Selection, budget: Budget) -> Attempt | None:
     """A gain u = Fx with its proof, or None for a problem that this route does not cover.
 
-    It covers a gain for disturbances of bounded norm under saturation, without a pole region,
-    if the dead zone has a regional multiplier and every other block a static one.
+    It covers a gain without a pole region, if every uncertainty has a static multiplier. A
+    saturation needs a regional multiplier and disturbances of bounded norm. Without one the best
+    gain may be infinite, so a moderate effort is imposed, and only where an LMI would be slow.
     """
-    goal = problem.objective
-    if not (is_regional(problem) and asks_gain(problem)) or has_pole_region(goal):
+    goal, plant, limited = problem.objective, problem.plant, problem.saturation is not None
+    covered = is_regional(problem) if limited else plant.size("x") >= _SMALLEST_UNSATURATED_ORDER
+    if not (covered and asks_gain(problem)) or has_pole_region(goal):
         return None
-    idle = _with_gain(problem, np.zeros(problem.plant.Bu.T.shape))
-    parts, skipped = selection.parts(idle, Context(()), regional=True)
+    idle = _with_gain(problem, np.zeros(plant.Bu.T.shape))
+    parts, skipped = selection.parts(idle, Context(()), regional=limited)
     base = base_of(ingredients_of([part for part in parts if part.port.key == SATURATION], 1.0))
     static = [part for part in parts if part.port.key != SATURATION and is_static(part)]
-    if base is None or not base.regional:
+    if limited and (base is None or not base.regional):
         return None
     if len({part.port.key for part in static}) < len(problem.uncertainty):
         return None
     space = Parameters.of(static, [selection.choice(part).weight for part in static])
-    level, bounds = level_and_bounds(problem, base.part)
-    model = ReachModel.of(centred(compose(_open_at_controls(problem), static)), space, (), bounds)
+    signals = centred(compose(_open_at_controls(problem), static))
+    model = ReachModel.of(signals, space, (), np.ones(plant.size("u")))
+    level, bounds = level_and_bounds(problem, base.part) if base else (None, moderate_bounds(model))
+    model = attrs.evolve(model, bounds=bounds)
     F = first_gain(model)
     if F is None:
         return Failure("infeasible", skipped=tuple(skipped))
     linear = attrs.evolve(_with_gain(problem, F), saturation=None)
 
     def prove(reach: Reach) -> Attempt:
-        closed, P = _with_gain(problem, reach.gain), reach.P
-        thetas = space.thetas(reach.y[:-1])
-        theta = _dead_zone_weights(base, reach)
-        theta[0] = theta[0] or 1.0  # a scale that multiplies nothing
+        used, thetas = list(static), space.thetas(reach.y[:-1])
+        if base is not None:
+            used.append(base.part)
+            thetas.append(_dead_zone_weights(base, reach))
+            thetas[-1][0] = thetas[-1][0] or 1.0  # a scale that multiplies nothing
         return certify(
-            closed, [*static, base.part], [*thetas, theta], P, reach.gamma, selection.registry,
-            gains=[*[None] * len(static), reach.gain], level=level,
+            _with_gain(problem, reach.gain), used, thetas, reach.P, reach.gamma, selection.registry,
+            gains=[None if part in static else reach.gain for part in used], level=level,
         )  # fmt: skip
 
     gap = float(np.clip(goal.slack / 4, 2e-4, 0.05))

@@ -18,6 +18,8 @@ from iqcore._linear.response import is_stable
 from iqcore._linear.riccati import solve_riccati
 from iqcore._linear.statespace import StateSpace
 
+_HEADROOM = 1e3
+
 
 def first_gain(model: ReachModel) -> Array | None:
     """A gain that stabilises the nominal plant, or None if none is found.
@@ -48,6 +50,23 @@ def first_gain(model: ReachModel) -> Array | None:
         if load < 1:
             break
     return best
+
+
+def moderate_bounds(model: ReachModel) -> Array:
+    """Bounds for actuators without limits: ample to cancel d up to the fastest pole.
+
+    A control that cancels d up to the frequency ω has a K Q Kᵀ of about ω/2, times the square of
+    the ratio of their strengths.
+    """
+    n, k = model.order, len(model.bounds)
+    scaled = model.rescaled(eigenvalue_scales(model.rate[:, :n]))
+    A, B, C = scaled.rate[:, :n], scaled.rate[:, -k - model.disturbances :], scaled.signals[:, :n]
+    plant = damped(StateSpace(A, B, C, np.zeros((len(C), B.shape[1]))))
+    C = _normalised(C, lyapunov(plant.A.T, B[:, :-k] @ B[:, :-k].T))
+    strengths = (lyapunov(plant.A, C.T @ C) @ B * B).sum(axis=0)
+    on_d, on_u = strengths[:-k].sum(), strengths[-k:]
+    ratios = np.divide(on_d, on_u, out=np.ones(k), where=(on_u > 0) & (on_d > 0))
+    return _HEADROOM * frequency_range(np.linalg.eigvals(A))[1] * ratios
 
 
 def _state_scales(model: ReachModel) -> Array:
