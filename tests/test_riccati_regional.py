@@ -30,6 +30,8 @@ BLOCKS = {
     "off centre": [SectorBounded(size=2, lower=0.0, upper=0.25)],
     "polytope": [Polytope(0.1 * np.random.default_rng(0).normal(size=(3, 2, 2)))],
 }
+# For these the LMI in Q is exact. For a polytope it is a local search too.
+EXACT = [name for name in BLOCKS if name != "polytope"]
 
 
 def drawn(seed, blocks="scalars", states=4, growth=0.1):
@@ -78,9 +80,8 @@ def test_first_order_design_meets_its_closed_form(pole, norm):
     assert best * (1 - 1e-6) <= proof.cost <= best * 1.01
 
 
-@pytest.mark.parametrize(("seed", "blocks"), list(enumerate(BLOCKS))[:-1])
+@pytest.mark.parametrize(("seed", "blocks"), list(enumerate(EXACT)))
 def test_design_agrees_with_the_lmi(seed, blocks):
-    # The polytope is left out: its multipliers have no inverse form, so the LMI is not exact.
     problem = with_goal(drawn(seed, blocks), slack=0.002)
     by_lmi = iqcore.synthesize(problem, STATIC, settings=Settings(route="lmi"))
     proof = design(problem, STATIC)
@@ -88,17 +89,25 @@ def test_design_agrees_with_the_lmi(seed, blocks):
     assert proof.cost == pytest.approx(by_lmi.gamma, rel=0.01)
 
 
-@pytest.mark.parametrize(("seed", "blocks"), list(enumerate(BLOCKS)))
-def test_analysis_agrees_with_the_lmi_where_actuators_saturate(seed, blocks):
+def analysed_both_ways(seed, blocks):
+    """A design, under twice the disturbance that it was made for, so that actuators saturate."""
     problem = drawn(seed, blocks, growth=-0.5)
     controller = design(problem).result.controller
     problem = with_goal(attrs.evolve(problem, controller=controller), disturbance_norm=0.4)
-    by_lmi, by_riccati = (
-        iqcore.analyze(problem, STATIC, settings=Settings(route=route))
-        for route in ("lmi", "riccati")
-    )
+    return [iqcore.analyze(problem, STATIC, settings=Settings(route=r)) for r in ("lmi", "riccati")]
+
+
+@pytest.mark.parametrize(("seed", "blocks"), list(enumerate(EXACT)))
+def test_analysis_agrees_with_the_lmi(seed, blocks):
+    by_lmi, by_riccati = analysed_both_ways(seed, blocks)
     assert by_riccati.certificate.level is not None
     assert by_riccati.gamma == pytest.approx(by_lmi.gamma, rel=0.01)
+
+
+def test_analysis_of_a_polytope_is_as_good_as_the_lmi():
+    by_lmi, by_riccati = analysed_both_ways(4, "polytope")
+    assert iqcore.verify(by_riccati)
+    assert by_riccati.lower_bound <= by_riccati.gamma <= 1.01 * by_lmi.gamma
 
 
 @pytest.mark.parametrize("seed", range(4))
