@@ -1,19 +1,15 @@
 """For each check of the verifier, a false or unproven claim that only that check stops."""
 
-from typing import ClassVar
-
 import attrs
 import numpy as np
 import pytest
+from claims import Given, claim, rejected
 from problems import cart_under_lqr, unstable_scalar, varying_pole, with_goal
 
 from iqcore import (
-    Certificate,
     Controller,
     MatrixPlant,
-    Multiplier,
     Problem,
-    Result,
     Saturation,
     StateSpace,
     analyze,
@@ -46,12 +42,6 @@ def popov():
     return analyze(cart_under_lqr(1000), ["sector", "popov"])
 
 
-def rejected(result, words, **changes):
-    verdict = verify(attrs.evolve(result, **changes))
-    assert not verdict
-    assert words in verdict.reason
-
-
 def certificate_with(result, **changes):
     return attrs.evolve(result.certificate, **changes)
 
@@ -61,33 +51,11 @@ def term_with(result, **changes):
     return certificate_with(result, terms=(attrs.evolve(first, **changes), *others))
 
 
-def claim(problem, P, terms=(), **figures):
-    certificate = Certificate(P=np.atleast_2d(P).astype(float), terms=tuple(terms))
-    return Result(
-        status="certified", message="", problem=problem, controller=problem.controller,
-        certificate=certificate, **figures,
-    )  # fmt: skip
-
-
 def term_of(like, multiplier, block=0, **parameters):
     return attrs.evolve(
         like.multipliers[0], block=block, name=multiplier.name, multiplier=multiplier,
         options={}, parameters=parameters,
     )  # fmt: skip
-
-
-@attrs.frozen(eq=False)
-class Given(Multiplier):
-    """Hands the verifier whatever factorization a test wants it to see."""
-
-    name: ClassVar[str] = "given"
-    factorization: Factorization
-
-    def refusal(self, block):
-        return None
-
-    def factorize(self, block, context):
-        return self.factorization
 
 
 def test_honest_results_are_accepted(robust, bounded, region, popov):

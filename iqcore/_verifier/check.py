@@ -19,10 +19,13 @@ from iqcore._model.multiplier import Multipliers
 from iqcore._model.problem import Objective, Problem, asks_gain, is_regional
 from iqcore._model.result import Certificate, Result, Verdict
 from iqcore._registry import Registry
-from iqcore._verifier.definite import margin, semidefinite_margin, stability_margin
+from iqcore._verifier.definite import margin, semidefinite_margin, size_of, stability_margin
 from iqcore._verifier.hypotheses import malformed, unmet_hypothesis
 from iqcore._verifier.inequality import Inequality, claimed_loop, compose
 from iqcore._verifier.rebuild import rebuilt_part, theta_of
+
+# A coefficient that a plugin gives as zero may have underflowed, like a tiny bound's square.
+_LOST_COEFFICIENT = 1e-280
 
 
 class _Rejected(Exception):
@@ -76,6 +79,8 @@ def check_result(
             _check_objective(result)
     except (_Rejected, InputError, np.linalg.LinAlgError) as reason:
         return Verdict(False, str(reason), margins)
+    except OverflowError:
+        return Verdict(False, "a number is too large to check", margins)
     return Verdict(True, "the claim follows from the certificate", margins)
 
 
@@ -87,9 +92,11 @@ def _rebuild(
     margins: dict[str, float],
 ) -> _Audit:
     problem, regional = result.closed_loop, certificate.level is not None
+    if result.controller is None and result.problem.controller is not None:
+        raise _Rejected("the problem has a controller, and the claim is about none")
     if regional and not is_regional(problem):
         raise _Rejected("the certificate is regional, and the claim is global")
-    loop, sizes = claimed_loop(problem), claimed_loop(problem, np.abs)
+    loop, sizes = claimed_loop(problem), claimed_loop(problem, size_of)
     registry = Registry.installed() if registry is None else registry
     parts = [rebuilt_part(term, loop, given, registry) for term in certificate.terms]
     for part in parts:
@@ -105,7 +112,7 @@ def _rebuild(
         shape = (0 if levels is None else len(levels), exact.order)
         thetas.append(theta_of(term, part))
         gains.append(None if levels is None else _shaped(term.region_gain, "region_gain", shape))
-    return _Audit(problem, exact, compose(sizes, parts, np.abs), P, thetas, gains, margins)
+    return _Audit(problem, exact, compose(sizes, parts, size_of), P, thetas, gains, margins)
 
 
 def _shaped(value: Array | None, name: str, shape: tuple[int, int]) -> Array:
@@ -146,7 +153,9 @@ def _check_dissipation(audit: _Audit, weight: float) -> None:
     total += weight * exact.e.T @ exact.e - exact.d.T @ exact.d
     gains = [None if G is None else np.abs(G) for G in audit.gains]
     rounded = attrs.evolve(sizes, rate=sizes.rate * _computed_entries(audit))
-    spread += rounded.storage_rate(np.abs(audit.P)) + sizes.supply([M for _, M in pairs], gains)
+    lost = [_LOST_COEFFICIENT * np.abs(theta).sum() for theta in audit.thetas]
+    middles = [size + extra for (_, size), extra in zip(pairs, lost, strict=True)]
+    spread += rounded.storage_rate(np.abs(audit.P)) + sizes.supply(middles, gains)
     spread += weight * sizes.e.T @ sizes.e + sizes.d.T @ sizes.d
     found = margin(-total, spread, audit.operations)
     audit.require("dissipation", found, "the dissipation inequality does not hold")

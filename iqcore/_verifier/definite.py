@@ -10,6 +10,12 @@ from iqcore._linear.arrays import EPS, Array
 from iqcore._linear.balance import eigenvalue_scales, lyapunov, powers_of_two
 
 _UNDERFLOW = 1e-280
+_LEAST_SIZE = 1e-60
+
+
+def size_of(matrix: Array) -> Array:
+    """Absolute values, with tiny ones raised so that no product of five of them underflows."""
+    return np.where(matrix == 0, 0.0, np.maximum(np.abs(matrix), _LEAST_SIZE))
 
 
 def margin(matrix: Array, sizes: Array, operations: int) -> float:
@@ -45,6 +51,8 @@ def semidefinite_margin(matrix: Array, sizes: Array, operations: int) -> float:
 
 def stability_margin(A: Array, sizes: Array, operations: int) -> float:
     """A margin that is positive only if A is stable, shown by a Lyapunov function."""
+    if not np.isfinite(A).all():
+        return -math.inf
     t = eigenvalue_scales(A)
     best = -math.inf
     for _ in range(2):

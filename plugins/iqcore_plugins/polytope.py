@@ -24,6 +24,8 @@ from iqcore.authoring import (
     symmetric,
 )
 
+_ROUNDING = 4 * np.finfo(float).eps
+
 
 def _vertices(value: Any) -> Array:
     vertices = real_array(value, "vertices")
@@ -36,12 +38,26 @@ def _vertices(value: Any) -> Array:
 
 
 def _holds_zero(vertices: Array) -> bool:
+    """Whether some mean of the vertices cancels in every entry, to the rounding of its terms.
+
+    A small residual is not enough: the hull of 1 and 1e15 comes near zero only beside its size.
+    """
     from scipy.optimize import nnls
 
     points = vertices.reshape(len(vertices), -1).T
     sizes = np.abs(points).max(axis=1, keepdims=True)
     system = np.vstack([points / np.where(sizes > 0, sizes, 1), np.ones(len(vertices))])
-    return bool(nnls(system, np.eye(len(system))[-1], maxiter=100 * len(vertices))[1] < 1e-14)
+    target = np.eye(len(system))[-1]
+    try:
+        found = nnls(system, target, maxiter=100 * len(vertices))[0]
+    except RuntimeError:  # its limit on iterations
+        return False
+    for used in (found > 0, found > 1e-12):
+        face, weights = system[:, used], found[used]
+        weights = np.abs(weights + np.linalg.lstsq(face, target - face @ weights)[0])
+        if (np.abs(face @ weights - target) <= _ROUNDING * np.abs(face) @ weights).all():
+            return True
+    return False
 
 
 @attrs.frozen

@@ -10,6 +10,7 @@ import numpy as np
 
 from iqcore import Multiplier, Uncertainty, hookimpl
 from iqcore.authoring import Array, Context, Factorization, block_matrix, nonnegative, selectors
+from iqcore_plugins.sector import channel_refusal
 from iqcore_plugins.time_varying import real_scalar_refusal
 
 
@@ -33,10 +34,9 @@ class Popov(Multiplier):
     name: ClassVar[str] = "popov"
 
     def refusal(self, block: Uncertainty) -> str | None:
-        known = block.properties
-        if _sector(block) is None or not known.memoryless:
+        if _sector(block) is None or not block.properties.memoryless:
             return "the block is not a memoryless function in a sector"
-        return None if known.time_invariant else "the block varies with time"
+        return channel_refusal(block)
 
     def factorize(self, block: Uncertainty, context: Context) -> Factorization:
         (a, b), size = _sector(block) or (0, 0), block.shape[0]

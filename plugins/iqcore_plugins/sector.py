@@ -94,6 +94,15 @@ class SectorBounded(Uncertainty):
         return attrs.evolve(self, lower=lower, upper=upper)
 
 
+def channel_refusal(block: Uncertainty) -> str | None:
+    """Why a memoryless block is not one fixed function on each channel, or None if it is."""
+    if not block.properties.time_invariant:
+        return "the block varies with time"
+    if block.properties.structure == "full" and block.shape != (1, 1):
+        return "a channel of the block may depend on the others"
+    return None
+
+
 @attrs.frozen
 class Sector(Multiplier):
     """2 Σ λᵢ (pᵢ - a qᵢ)(b qᵢ - pᵢ) ≥ 0 at every instant, for the sector [a, b] and λᵢ ≥ 0.

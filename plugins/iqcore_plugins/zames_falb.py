@@ -28,7 +28,7 @@ from iqcore.authoring import (
     selectors,
     stack,
 )
-from iqcore_plugins.sector import SectorBounded
+from iqcore_plugins.sector import SectorBounded, channel_refusal
 
 
 @attrs.frozen
@@ -109,7 +109,7 @@ class ZamesFalb(Multiplier):
             return "the block is not a memoryless function with bounded slope"
         if known.linear:
             return "the block is linear, and dynamic scalings cover that"
-        return None if known.time_invariant else "the block varies with time"
+        return channel_refusal(block)
 
     def _rates(self, context: Context) -> list[float]:
         return sorted(map(abs, context.poles if self.poles is None else self.poles), reverse=True)
