@@ -55,11 +55,16 @@ def through_cvxpy(program: Program, gap: float, deadline: float, solver: str) ->
         ended = _run(centring, solver, deadline)
         if ended in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) and program.holds(y.value):
             return Point("solved" if (status, share) == (cp.OPTIMAL, gap) else "feasible", y.value)
+        if time.monotonic() > deadline:
+            return Point("out_of_time")
     return Point("broke_down")
 
 
 def _run(problem: Any, solver: str, deadline: float) -> str | None:
-    seconds = min(max(deadline - time.monotonic(), 1e-3), 1e8)
+    seconds = min(deadline - time.monotonic(), 1e8)
+    if seconds < 0:  # which also stops a solver that has no option for a time limit
+        return None
+    seconds = max(seconds, 1e-3)  # SCS reads zero as no limit
     options = {_TIME_OPTION[solver]: seconds} if solver in _TIME_OPTION else {}
     try:
         with warnings.catch_warnings():
