@@ -108,15 +108,11 @@ def equilibrated(program: Program) -> tuple[Program, Array]:
         sizes, at = np.abs(batch.data), np.r_[0, 1 + batch.variables]
         peaks = sizes.max(axis=(1, 2, 3))
         new = np.isnan(factors[at]) & (peaks > 0)
-        own, rows = np.nan_to_num(factors[at], nan=1.0), np.ones(sizes.shape[1:3])
-        if batches and (~new & (peaks > 0)).any():
-            own[new] = (own * peaks)[~new].max() / peaks[new]
-        else:
-            own[new] = 1 / peaks[new]
-        entries = (sizes * own[:, None, None, None]).max(axis=0)
-        for _ in range(8):
-            load = (entries * rows[:, None, :]).max(axis=2) * rows
-            rows /= np.sqrt(np.where(load > 0, load, 1.0))
+        own, rows = np.nan_to_num(factors[at], nan=0.0), np.ones(sizes.shape[1:3])
+        if new.any():
+            rows = _row_scales(sizes, own, rows)
+            own[new] = 1 / (sizes[new] * (rows[:, :, None] * rows[:, None, :])).max(axis=(1, 2, 3))
+        rows = _row_scales(sizes, own, rows)
         data = batch.data * (rows[:, :, None] * rows[:, None, :])
         if new.any():
             own[new] = 1 / np.abs(data[new]).max(axis=(1, 2, 3))
@@ -126,3 +122,12 @@ def equilibrated(program: Program) -> tuple[Program, Array]:
     objective = program.objective * factors[1:]
     scaled = Program(objective / (np.linalg.norm(objective) or 1.0), tuple(batches))
     return scaled, factors[1:] / factors[0]
+
+
+def _row_scales(sizes: Array, factors: Array, rows: Array) -> Array:
+    """Ruiz's iteration from these scales, on the largest that each entry is for any variable."""
+    entries = (sizes * factors[:, None, None, None]).max(axis=0)
+    for _ in range(8 if entries.any() else 0):
+        load = (entries * rows[:, None, :]).max(axis=2) * rows
+        rows = rows / np.sqrt(np.where(load > 0, load, 1.0))
+    return rows

@@ -35,12 +35,23 @@ class Lead:
     plan: Plan
     point: DualPoint
 
+    def steadied(self) -> Lead:
+        """The same, with the plan in the coordinates that its solution suggests."""
+        program, plan = self.point.program, self.plan
+        n = program.model.order if plan.structure.hidden else plan.structure.problem.plant.size("x")
+        T = program.model.to_user[:n, : program.model.order]
+        try:
+            near = T @ self.point.solution(program.Q) @ T.T
+            return Lead(attrs.evolve(plan, near=near), self.point)
+        except np.linalg.LinAlgError:
+            return self
+
 
 def lead_of(pool: Pool, plan: Plan) -> Lead | None:
     pool.budget.report("design for the best guarantee")
     point = best_guarantee(plan, pool.budget.effort(5e-4))
     if isinstance(point, DualPoint):
-        return Lead(plan, point)
+        return Lead(plan, point).steadied()
     pool.record(None, Failure(point.status))
     return None
 

@@ -44,6 +44,9 @@ class Plan:
         Multipliers from an analysis, for the blocks whose family cannot be searched here.
     triangular
         The gain a of the triangular factors w + a·y, or zero for the exact products.
+    near
+        A Q on the first states, from a like program. It gives coordinates that diagonal scaling
+        cannot.
     """
 
     structure: Structure
@@ -51,12 +54,18 @@ class Plan:
     recipe: Recipe
     last: Mapping[BlockKey, Array] = attrs.field(factory=dict)
     triangular: float = 0.0
+    near: Array | None = None
     model: DualModel = attrs.field(init=False)
 
     @model.default
     def _model(self) -> DualModel:
         shape = self.structure
         model = dual_model(shape.loop(), shape.controls, self.parts, self.recipe, self.last)
+        if self.near is not None:
+            known = min(len(self.near), model.order)
+            back = np.linalg.inv(model.to_user[:known, :known])
+            Q = back @ self.near[:known, :known] @ back.T
+            model = model.whitened(block_diagonal(Q, np.eye(model.order - known)))
         return attrs.evolve(model, decoupled=False) if self.triangular else model
 
     def unknowns(self, model: DualModel) -> DualProgram:
