@@ -138,3 +138,32 @@ def test_a_refused_multiplier_is_listed_with_its_reason():
     result = analyze(attrs.evolve(varying_pole(0.5)), ["time_varying", "zames_falb"])
     assert [skipped.name for skipped in result.skipped] == ["zames_falb"]
     assert "slope" in result.skipped[0].reason
+
+
+@pytest.mark.parametrize("a", [1, 3, 5, 11])
+def test_a_double_integrator_is_not_called_unstable(a):
+    """In other states this is a free mass under saturated PD control, which is globally stable."""
+    plant = MatrixPlant([[a, -a * a], [1, -a]], Bu=[1, 0])
+    problem = Problem(plant, (), Saturation(1), Controller(D=[[-2, 2 * a - 1]]))
+    assert analyze(problem).status == "not_certified"
+
+
+def test_a_free_mode_that_e_does_not_show_makes_no_floor():
+    """Two masses on a spring, pulled apart: the plant's gain to their distance is 0.071."""
+    A = [[0, 0, 1, 0], [0, 0, 0, 1], [-100, 100, -1, 1], [100, -100, 1, -1]]
+    plant = MatrixPlant(A, Bu=[0, 0, 1, 0], Bd=[0, 0, 1, -1], Ce=[1, -1, 0, 0])
+    problem = Problem(plant, (), Saturation(1), Controller(D=[[-0.01, -0.01, -0.1, -0.1]]))
+    result = analyze(with_goal(problem, max_gamma=1))
+    assert result.status == "not_certified"
+    assert result.lower_bound < 0.072
+
+
+def test_a_forgotten_minus_sign_is_pointed_out():
+    plant = MatrixPlant(-1, Bd=1, Bu=1, Ce=1)
+    assert "sign reversed" in analyze(Problem(plant, controller=Controller(D=3))).message
+    assert "synthesize" in analyze(Problem(attrs.evolve(plant, A=1))).message
+
+
+def test_a_region_alone_has_no_gain_to_limit():
+    with pytest.raises(iqcore.InputError, match="max_gamma"):
+        unstable_scalar(3, region_vertices=[[1]], max_gamma=1)

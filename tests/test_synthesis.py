@@ -20,6 +20,7 @@ from iqcore import (
     verify,
 )
 from iqcore_plugins.delay import Delay
+from iqcore_plugins.polytope import Polytope
 from iqcore_plugins.popov import Popov
 from iqcore_plugins.sector import Sector
 
@@ -124,6 +125,15 @@ def test_a_block_that_cannot_be_designed_for_is_named_and_still_certified():
     result = synthesize(Problem(plant, Delay(1, 0.2)))
     assert result.gamma < 0.6
     assert "cannot be designed for" in result.message
+
+
+def test_a_polytope_is_designed_for_more_tightly_than_the_ball_around_it():
+    plant = MatrixPlant(-1, Bp=1, Cq=1, Bd=1, Bu=1, Ce=[[1], [0]], Deu=[[0], [1]])
+    problem = Problem(plant, Polytope([[[-0.9]], [[0.2]]]), objective=Objective(slack=0))
+    for name, slowest in (("polytope", 0.8), ("time_varying", 0.1)):
+        assert synthesize(problem, [name]).gamma == pytest.approx(
+            (1 + slowest**2) ** -0.5, rel=2e-3
+        )
 
 
 def test_a_large_plant_keeps_its_open_loop_guarantee_and_gains_damping():

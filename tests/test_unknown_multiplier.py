@@ -41,6 +41,29 @@ class Stranger(Multiplier):
         return Factorization(stack(w, y), middle, hard=True)
 
 
+@attrs.frozen
+class Echo(Stranger):
+    """y is sat(u) plus its lagged copy, which is sound because equal limits make it odd."""
+
+    name = "echo"
+
+    def factorize(self, block, context):
+        (u, w), weight = selectors(1, 1), nonnegative("weight")
+        y = StateSpace(-5, 5, 1, 1) @ (u - w)
+        return Factorization(stack(w, y), block_matrix([[0, weight], [weight, 0]]), hard=True)
+
+
+def test_registering_it_changes_the_default_design_where_it_pays():
+    cart = iqcore.load_example("cart")
+    without, result = (
+        iqcore.synthesize(cart, registry=registry)
+        for registry in (SECTOR_ONLY, SECTOR_ONLY.extend(Echo()))
+    )
+    assert (without.controller.order, result.controller.order) == (0, 1)
+    assert result.small_signal_gain < 0.97 * without.small_signal_gain
+    assert "echo" in [term.name for term in result.multipliers]
+
+
 STRANGERS = [Stranger(), Stranger(washout=1.7)]
 
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from iqcore._analysis.aligning import aligned_members, aligning_ports
 from iqcore._analysis.survey import Survey
-from iqcore._linear.arrays import Array, spans
-from iqcore._linear.balance import frequency_range
+from iqcore._linear.arrays import EPS, Array, spans
+from iqcore._linear.balance import eigenvalue_scales, frequency_range
 from iqcore._linear.bases import pade
 from iqcore._linear.response import Response, highest, spectral_norms
 from iqcore._linear.statespace import StateSpace, close_first, repeat, side_by_side
@@ -186,7 +186,11 @@ def open_loop_floor(problem: Problem, *, seed: int = 0, effort: int = 20) -> Fro
     """The worst gain found for the plant alone, which no saturated controller lowers globally."""
     if not asks_gain(problem):
         return None
-    found = worst_gain(Survey.of(open_loop(problem)), seed=seed, effort=effort)
+    survey = Survey.of(open_loop(problem))
+    poles = survey.response.poles
+    if len(poles) and -1e-13 <= poles.real.max() / (np.abs(poles).max() or 1.0) <= 1e-4:
+        return None  # at a pole on the axis, even one that e does not show, the response is noise
+    found = worst_gain(survey, seed=seed, effort=effort)
     return found and attrs.evolve(found, open_loop=True)
 
 
@@ -210,11 +214,25 @@ def unstable_member(loop: Loop, *, seed: int = 0, effort: int = 40) -> Frozen | 
         return None
     members, levels = found
     pole: complex | None = poles[np.argmax(poles.real)]
-    if pole is not None and pole.real > 0 and any(isinstance(m, PureDelay) for m in members):
+    if pole is None or pole.real <= 0 or _split_by_rounding(frozen_system(loop, members).A, pole):
+        return None
+    if any(isinstance(m, PureDelay) for m in members):
         pole = _true_pole(loop, members, pole)
     if pole is None or not pole.real > 1e-7 * abs(pole) + 1e-11 * np.abs(poles).max():
         return None
     return Frozen(float(pole.real), abs(pole.imag), members, levels, open_loop=False)
+
+
+def _split_by_rounding(A: Array, pole: complex) -> bool:
+    """Whether rounding could put a pole anywhere from this one to the axis.
+
+    A double pole at zero, as a free mass has, is computed as a pair near ±1e-8.
+    """
+    t = eigenvalue_scales(A)
+    A = A * t / t[:, None]
+    between = (complex(share * pole.real, pole.imag) for share in (0.13, 0.47, 0.79))
+    gaps = (np.linalg.svd(A - s * np.eye(len(A)), compute_uv=False) for s in between)
+    return all(singular[-1] <= 16 * EPS * singular[0] for singular in gaps)
 
 
 def _true_pole(loop: Loop, members: Members, guess: complex) -> complex | None:

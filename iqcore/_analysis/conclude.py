@@ -44,7 +44,7 @@ def impossible(problem: Problem, reason: str, bound: Frozen | None = None) -> Re
 def failure_message(failure: Failure, problem: Problem, gigabytes: float) -> str:
     advice = "Try more multipliers or a smaller uncertainty."
     if problem.objective.disturbance_norm is not None and is_regional(problem):
-        advice = "Try a smaller disturbance_norm or a smaller uncertainty."
+        advice = "Try a smaller uncertainty or disturbance_norm; largest_disturbance finds one."
     elif problem.saturation is not None and not is_regional(problem):
         advice = "Try more multipliers, or a regional guarantee with disturbance_norm."
     text = _CAUSES.get(failure.cause, _CAUSES["broke_down"])

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
+
+import attrs
 import numpy as np
 
 from iqcore._analysis.bounds import (
@@ -12,7 +15,9 @@ from iqcore._analysis.bounds import (
     unstable_member,
 )
 from iqcore._analysis.survey import Survey
-from iqcore._model.loop import Loop
+from iqcore._errors import InputError
+from iqcore._linear.response import is_stable
+from iqcore._model.loop import Loop, build_loop
 from iqcore._model.problem import Problem
 from iqcore._verifier.check import pole_fault
 
@@ -79,10 +84,26 @@ def against_nominal_loop(problem: Problem, survey: Survey) -> str | None:
         return None
     if (worst := poles[np.argmax(poles.real)]).real >= 0:
         which = "plant" if problem.controller is None else "unsaturated loop"
-        return f"The nominal {which} is not stable: it has a pole at {pole_text(worst)}."
+        fact = f"The nominal {which} is not stable: it has a pole at {pole_text(worst)}."
+        return fact + _likely_slip(problem)
     if fault := pole_fault(problem):
         return f"{fault[0].upper()}{fault[1:]}."
     return None
+
+
+def _likely_slip(problem: Problem) -> str:
+    if (K := problem.controller) is None:
+        return " The problem has no controller; synthesize designs one." * bool(
+            problem.plant.Bu.any()
+        )
+    reversed_ = attrs.evolve(problem, controller=attrs.evolve(K, C=-K.C, D=-K.D))
+    with contextlib.suppress(InputError):
+        if is_stable(build_loop(reversed_).nominal().A):
+            return (
+                " It is stable with the controller's sign reversed: no sign is added, so negative "
+                "feedback is -K."
+            )
+    return ""
 
 
 def against_frozen_loops(survey: Survey) -> str | None:

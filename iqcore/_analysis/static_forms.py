@@ -12,7 +12,14 @@ import numpy as np
 from scipy import linalg
 
 from iqcore._analysis.parameters import Parameters, is_scaled
-from iqcore._linear.affine import Affine, Unknown, coefficients_of, nonnegative, unknowns_of
+from iqcore._linear.affine import (
+    Affine,
+    Unknown,
+    coefficients_of,
+    nonnegative,
+    symmetric,
+    unknowns_of,
+)
 from iqcore._linear.arrays import Array, largest
 from iqcore._model.loop import Port
 from iqcore._model.uncertainty import centre_of
@@ -66,10 +73,11 @@ def inverse_family(port: Port, parts: Sequence[Part], last: Array | None) -> Inv
     """
     centres = [(part, interior(part)) for part in parts if is_static(part)]
     usable = [(part, theta) for part, theta in centres if theta is not None]
-    bases = [basis for part, theta in usable if (basis := _closed(part, theta)) is not None]
+    bases = [(basis, part) for part, theta in usable if (basis := _closed(part, theta)) is not None]
     if bases:
-        N = Unknown("inverse", max(bases, key=len)).expression()
-        on_q, *on_graphs = _admissible(port, N)
+        basis, part = max(bases, key=lambda found: len(found[0]))
+        N = Unknown("inverse", basis).expression()
+        on_q, *on_graphs = _admissible(part, N)
         strict = [c for c in on_graphs if _size(c) > 1e-9 * _size(N)]
         return InverseFamily(port, N, (on_q, *strict), True, len(strict) < len(on_graphs))
     if last is None and usable:
@@ -103,6 +111,10 @@ def _closed(part: Part, centre: Array) -> Array | None:
     if part.factorization.constraints and part.port.block.properties.vertices is None:
         return None
     forms, rng = static_form(part), np.random.default_rng(0)
+    every = np.triu_indices(forms.shape[1])
+    entries = forms[:, every[0], every[1]]
+    if np.linalg.matrix_rank(entries / np.abs(entries).max(axis=0).clip(1e-300)) == len(every[0]):
+        return unknowns_of(symmetric("any", forms.shape[1]))[0].basis
     draws = centre + 0.02 * rng.uniform(-1, 1, (len(centre) + 3, len(centre)))
     inverses = [_inverse(np.tensordot(theta, forms, 1), part.port) for theta in draws]
     if any(inverse is None for inverse in inverses):
@@ -121,12 +133,13 @@ def _closed(part: Part, centre: Array) -> Array | None:
     return basis.reshape(rank, *forms.shape[1:])
 
 
-def _admissible(port: Port, N: Affine) -> tuple[Affine, ...]:
-    """N is positive on q, and negative on the complement of each vertex's graph."""
-    (rows, columns), vertices = port.block.shape, port.block.properties.vertices
-    members = [centre_of(port.block)] if vertices is None else list(vertices)
+def _admissible(part: Part, N: Affine) -> tuple[Affine, ...]:
+    """N is positive on q, and negative on the complement of the graph of the block's centre; or of
+    each vertex, if the part has constraints, which are then taken to be about those."""
+    block = part.port.block
+    (rows, columns), known = block.shape, block.properties
+    members = [] if known.sector else [centre_of(block)]  # a sector's centre may lie on its edge
+    if part.factorization.constraints and known.vertices is not None:
+        members = list(known.vertices)
     graphs = [np.hstack([-member, np.eye(rows)]) for member in members]
-    on_graphs = [-(graph @ N @ graph.T) for graph in graphs]
-    if port.block.properties.sector is not None and vertices is None:
-        on_graphs = []  # the centre may lie on an edge of the sector
-    return (N[:columns, :columns], *on_graphs)
+    return (N[:columns, :columns], *(-(graph @ N @ graph.T) for graph in graphs))

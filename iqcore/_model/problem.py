@@ -207,6 +207,10 @@ def _check_objective(plant: MatrixPlant, saturation: Saturation | None, goal: Ob
         raise InputError("objective.max_gamma: the plant needs both d and e to have a gain")
     if goal.region_vertices is None:
         return
+    if goal.max_gamma is not None and goal.disturbance_norm is None:
+        raise InputError(
+            "objective.max_gamma: a region of attraction has no gain; add disturbance_norm"
+        )
     if goal.region_vertices.shape[1] != plant.size("x"):
         raise InputError(
             f"objective.region_vertices: has rows of {goal.region_vertices.shape[1]} entries, "

@@ -80,7 +80,10 @@ class Pantry:
         if self.base is None or not used:
             return {}
         columns = [self._spectrum([(x.part, x.theta / x.size)]) for x in (self.base, *self.extras)]
-        found = optimize.nnls(np.array(columns).T, self._spectrum(used, relative=True))[0]
+        try:
+            found = optimize.nnls(np.array(columns).T, self._spectrum(used, relative=True))[0]
+        except RuntimeError:  # its limit on iterations
+            return {}
         if not found[0] > 0:
             return {}
         pairs = zip(self.extras, found[1:] / found[0], strict=True)

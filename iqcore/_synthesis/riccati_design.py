@@ -29,7 +29,7 @@ from iqcore._synthesis.riccati_start import first_gain, moderate_bounds
 from iqcore._verifier.check import has_pole_region
 from iqcore._verifier.inequality import compose
 
-_SMALLEST_UNSATURATED_ORDER = 29
+SMALLEST_UNSATURATED_ORDER = 29
 
 
 def design_by_riccati(problem: Problem, selection: Selection, budget: Budget) -> Attempt | None:
@@ -40,7 +40,7 @@ def design_by_riccati(problem: Problem, selection: Selection, budget: Budget) ->
     gain may be infinite, so a moderate effort is imposed, and only where an LMI would be slow.
     """
     goal, plant, limited = problem.objective, problem.plant, problem.saturation is not None
-    covered = is_regional(problem) if limited else plant.size("x") >= _SMALLEST_UNSATURATED_ORDER
+    covered = is_regional(problem) if limited else plant.size("x") >= SMALLEST_UNSATURATED_ORDER
     if not (covered and asks_gain(problem)) or has_pole_region(goal):
         return None
     idle = _with_gain(problem, np.zeros(plant.Bu.T.shape))

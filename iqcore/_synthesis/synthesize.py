@@ -22,7 +22,8 @@ from iqcore._registry import Registry
 from iqcore._synthesis.feedback import LARGEST_LMI_ORDER, Designer
 from iqcore._synthesis.finish import finish, hopeless
 from iqcore._synthesis.pace import Pace
-from iqcore._synthesis.pool import Pool
+from iqcore._synthesis.pool import Candidate, Pool
+from iqcore._synthesis.riccati_design import SMALLEST_UNSATURATED_ORDER
 from iqcore._synthesis.structure import nominal_plant
 from iqcore._verifier.check import missed_limit
 
@@ -104,7 +105,23 @@ def design_of(
         )
         if held.cost <= (goal.max_gamma or math.inf) and held.proven:
             return attrs.evolve(finish(held, note), problem=problem)
-    return finish(pool)
+    return finish(pool, _caution(pool))
+
+
+def _fastest_pole(candidate: Candidate) -> float:
+    return float(np.abs(candidate.task.survey.response.poles).max())
+
+
+def _caution(pool: Pool) -> str:
+    """What a user might not expect of the chosen controller."""
+    chosen, problem = pool.choice(), pool.problem
+    if chosen is None or problem.objective.max_frequency:
+        return ""
+    if (fastest := _fastest_pole(chosen[0])) > (Pace.of(problem).radii[0] or math.inf):
+        return f"Its poles are as fast as {fastest:.3g} rad/s; set max_frequency for slower ones."
+    if problem.saturation is None and problem.plant.size("x") >= SMALLEST_UNSATURATED_ORDER:
+        return "A design this large bounds the control effort, so a higher gain may do better."
+    return ""
 
 
 def _radius_against_runaway(pool: Pool) -> float | None:
@@ -118,12 +135,13 @@ def _radius_against_runaway(pool: Pool) -> float | None:
     radius, chosen = Pace.of(pool.problem).radii[0] or 0.0, pool.choice()
     if chosen is None:
         return radius if pool.aim < math.inf else None
-    fastest = np.abs(chosen[0].task.survey.response.poles).max()
-    return radius if fastest > _RUNAWAY * radius else None
+    return radius if _fastest_pole(chosen[0]) > _RUNAWAY * radius else None
 
 
 def _stuck_mode(problem: Problem) -> str | None:
     """A mode of the nominal plant that has to move, and that no actuator reaches."""
+    if any(block.properties.centre is None for block in problem.uncertainty):
+        return None
     plant = nominal_plant(problem)
     plant = rescaled(plant, eigenvalue_scales(plant.A))
     poles, left = np.linalg.eig(plant.A.T)
