@@ -115,7 +115,15 @@ def _constant_factor(factor: Any) -> Array:
 
 
 def as_affine(value: Any) -> Affine:
-    return value if isinstance(value, Affine) else Affine(np.atleast_2d(value).astype(float), {})
+    if isinstance(value, Affine):
+        return value
+    try:
+        return Affine(np.atleast_2d(value).astype(float), {})
+    except (TypeError, ValueError):
+        raise InputError(
+            f"needs one matrix or expression, found a {type(value).__name__}; lay several out "
+            "with block_matrix([[X, Y], [Y.T, Z]]) or diagonal_blocks(X, Y)"
+        ) from None
 
 
 def from_coefficients(unknown: Unknown, coefficients: Array) -> Affine:

@@ -16,8 +16,9 @@ from iqcore._linear.arrays import SAME_ARRAY, Array, block_diagonal, real_matrix
 class StateSpace:
     """The system dx/dt = A x + B u, y = C x + D u. Any dimension may be zero.
 
-    ``G @ H`` is the series connection in which H acts first, and either may be a matrix.
-    ``G + H`` is the parallel connection, and ``G[rows, columns]`` picks channels.
+    ``G @ H`` is the series connection in which H acts first, and ``G + H`` and ``G - H`` are
+    parallel ones. Either side may be a matrix, and a number counts as a 1×1 matrix. ``2 * G``
+    scales the output, ``G[rows, columns]`` picks channels, and ``G(s)`` is the transfer matrix.
     """
 
     A: Array = attrs.field(eq=SAME_ARRAY)
@@ -69,6 +70,11 @@ class StateSpace:
 
     def __matmul__(self, other: StateSpace | Array) -> StateSpace:
         first = _as_system(other)
+        if first.shape[0] != self.shape[1]:
+            raise InputError(
+                f"cannot connect shapes {self.shape} @ {first.shape} in series; "
+                "repeat(G, n) gives a filter for n channels"
+            )
         A = block_diagonal(first.A, self.A)
         A[first.order :, : first.order] = self.B @ first.C
         B = np.vstack([first.B, self.B @ first.D])
@@ -78,10 +84,19 @@ class StateSpace:
         return _as_system(gain) @ self
 
     def __add__(self, other: StateSpace | Array) -> StateSpace:
-        return np.tile(np.eye(self.shape[0]), 2) @ stack(self, other)
+        beside = _as_system(other)
+        if beside.shape != self.shape:
+            raise InputError(f"cannot add systems of shapes {self.shape} and {beside.shape}")
+        return np.tile(np.eye(self.shape[0]), 2) @ stack(self, beside)
 
-    def __rmul__(self, factor: float) -> StateSpace:
+    __radd__ = __add__
+
+    def __mul__(self, factor: float) -> StateSpace:
+        if isinstance(factor, StateSpace) or np.ndim(factor):
+            raise InputError("only a number may multiply a system with *; use @ for a series")
         return StateSpace(self.A, self.B, factor * self.C, factor * self.D)
+
+    __rmul__ = __mul__
 
     def __neg__(self) -> StateSpace:
         return -1.0 * self
@@ -89,8 +104,13 @@ class StateSpace:
     def __sub__(self, other: StateSpace | Array) -> StateSpace:
         return self + -_as_system(other)
 
+    def __rsub__(self, gain: Array) -> StateSpace:
+        return -self + gain
+
 
 def _as_system(value: StateSpace | Array) -> StateSpace:
+    if isinstance(value, list | tuple) and any(isinstance(x, StateSpace) for x in value):
+        raise InputError("systems: pass each as an argument of its own, and not in a list")
     return value if isinstance(value, StateSpace) else StateSpace.static(value)
 
 
@@ -102,8 +122,11 @@ def side_by_side(*systems: StateSpace | Array) -> StateSpace:
 
 def stack(*systems: StateSpace | Array) -> StateSpace:
     """The systems (or matrices) driven by one input, with their outputs stacked."""
-    inputs = _as_system(systems[0]).shape[1]
-    return side_by_side(*systems) @ np.tile(np.eye(inputs), (len(systems), 1))
+    parts = [_as_system(system) for system in systems]
+    inputs = [part.shape[1] for part in parts]
+    if len(set(inputs)) != 1:
+        raise InputError(f"systems: need the same number of inputs to be stacked, found {inputs}")
+    return side_by_side(*parts) @ np.tile(np.eye(inputs[0]), (len(parts), 1))
 
 
 def repeat(system: StateSpace, channels: int) -> StateSpace:
