@@ -27,6 +27,7 @@ from iqcore._model.plant import PLANT_LAYOUT, MatrixPlant, matrices_of
 from iqcore._model.problem import Objective, Problem
 from iqcore._model.result import Result
 from iqcore._model.settings import Settings
+from iqcore._model.summary import rounded_down, rounded_up, sentence
 from iqcore._registry import Registry
 from iqcore._verifier.inequality import claimed_loop
 
@@ -120,7 +121,7 @@ def margin(
             budget.report(f"search for instability at the factor {factor:.4g}")
             left = max(budget.deadline - time.monotonic(), 1e-3)
             witness = find_instability(scaled(factor), time_limit=left)
-            return None if witness is None else _sentence(witness.description)
+            return None if witness is None else sentence(witness.description)
 
         proofs = _Bracket(prove, lambda r: r.status != "certified", step, limit, budget)
         proofs.high = frozen.high
@@ -205,10 +206,6 @@ def _frozen_instability(problem: Problem) -> str | None:
     )
 
 
-def _sentence(clause: str) -> str:
-    return f"{clause[0].upper()}{clause[1:]}."
-
-
 def _concluded(proofs: _Bracket[Result], seen: dict[float, str | None], budget: Budget) -> Margin:
     seen = seen | {f: r.message for f, r in proofs.found.items() if r.status == "impossible"}
     unstable = min((factor for factor, reason in seen.items() if reason), default=None)
@@ -217,11 +214,11 @@ def _concluded(proofs: _Bracket[Result], seen: dict[float, str | None], budget: 
         said = [f"No factor down to {min(proofs.found):.4g} was certified stable."]
         said += [result.message] * (result.status != "impossible")
     else:
-        said = [f"Certified stable up to the factor {_rounded(proofs.low, math.floor)}."]
+        said = [f"Certified stable up to the factor {rounded_down(proofs.low, 4)}."]
     if unstable is None:
         said.append(f"No instability was found up to the factor {max(seen):.4g}.")
     else:
-        said.append(f"Unstable at the factor {_rounded(unstable, math.ceil)}: {seen[unstable]}")
+        said.append(f"Unstable at the factor {rounded_up(unstable, 4)}: {seen[unstable]}")
     if budget.spent:
         said.append("The time limit ended the search, so the two may be further apart than needed.")
     return Margin(
@@ -231,9 +228,3 @@ def _concluded(proofs: _Bracket[Result], seen: dict[float, str | None], budget: 
         instability=None if unstable is None else seen[unstable],
         message=" ".join(said),
     )
-
-
-def _rounded(factor: float, direction: Callable[[float], int]) -> str:
-    """Four digits, rounded to the side on which the statement stays true."""
-    unit = 10.0 ** (math.floor(math.log10(factor)) - 3)
-    return f"{direction(round(factor / unit, 9)) * unit:.4g}"

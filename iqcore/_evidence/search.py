@@ -18,7 +18,7 @@ from iqcore._evidence.witness import Witness
 from iqcore._model.loop import build_loop
 from iqcore._model.problem import Problem, asks_gain
 from iqcore._model.result import Result
-from iqcore._model.summary import rounded_down
+from iqcore._model.summary import rounded_down, sentence
 
 _ROUNDING = 1e-9
 
@@ -81,7 +81,7 @@ def falsify(
     if certified and not disproof and given.region_scale is not None:
         disproof = escape_from_region(loop, given.region_scale, budget.part(0.5))
     if disproof:
-        return _disproved(given, _sentence(disproof.description), disproof)
+        return _disproved(given, sentence(disproof.description), disproof)
     if not certified and (reason := _on_the_edge(loop, survey)):
         return _disproved(given, reason, None)
     worst = highest_gain(loop, stability.frequencies, budget) if asks_gain(loop) else None
@@ -93,10 +93,6 @@ def falsify(
         note = "The time limit ended the worst-case search, so a worse case may exist."
         given = attrs.evolve(given, message=f"{given.message} {note}")
     return given if worst is None else _with_bound(given, worst)
-
-
-def _sentence(text: str) -> str:
-    return f"{text[0].upper()}{text[1:]}."
 
 
 def _on_the_edge(problem: Problem, survey: Survey) -> str | None:

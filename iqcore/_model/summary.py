@@ -20,21 +20,25 @@ _DIGITS = 6
 COLOURS = {"certified": "#1a7f37", "not_certified": "#9a6700", "impossible": "#cf222e"}
 
 
-def rounded_up(value: float) -> str:
+def rounded_up(value: float, digits: int = _DIGITS) -> str:
     """An upper bound in a few digits, which is still an upper bound."""
-    return _rounded(value, decimal.ROUND_CEILING)
+    return _rounded(value, decimal.ROUND_CEILING, digits)
 
 
-def rounded_down(value: float) -> str:
+def rounded_down(value: float, digits: int = _DIGITS) -> str:
     """A lower bound in a few digits, which is still a lower bound."""
-    return _rounded(value, decimal.ROUND_FLOOR)
+    return _rounded(value, decimal.ROUND_FLOOR, digits)
 
 
-def _rounded(value: float, direction: str) -> str:
+def _rounded(value: float, direction: str, digits: int) -> str:
     if not math.isfinite(value):
         return str(value)
-    digits = decimal.Context(prec=_DIGITS, rounding=direction).create_decimal(repr(float(value)))
-    return f"{float(digits):.{_DIGITS}g}"
+    short = decimal.Context(prec=digits, rounding=direction).create_decimal(repr(float(value)))
+    return f"{float(short):.{digits}g}"
+
+
+def sentence(clause: str) -> str:
+    return f"{clause[0].upper()}{clause[1:]}."
 
 
 def printable(text: str) -> str:
