@@ -13,7 +13,7 @@ from iqcore._linear.affine import (
     symmetric,
 )
 from iqcore._linear.arrays import Array, real_array, selectors
-from iqcore._linear.bases import filter_basis, low_pass_bank, low_pass_chain
+from iqcore._linear.bases import filter_basis, low_pass_chain
 from iqcore._linear.statespace import repeat, side_by_side, stack
 from iqcore._model.drawing import draw_gain
 from iqcore._model.factorization import Factorization
@@ -48,7 +48,6 @@ __all__ = [
     "filter_basis",
     "free",
     "kron",
-    "low_pass_bank",
     "low_pass_chain",
     "nonnegative",
     "nonnegative_entries",

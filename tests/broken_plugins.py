@@ -5,12 +5,12 @@ import numpy as np
 
 import iqcore
 from iqcore import AssumedMultiplier, Multiplier, Saturation, StateSpace
+from iqcore._linear.bases import low_pass_bank
 from iqcore.authoring import (
     Factorization,
     block_matrix,
     filter_basis,
     free,
-    low_pass_bank,
     nonnegative,
     positive_definite,
     side_by_side,

@@ -26,14 +26,10 @@ from iqcore.authoring import (
     free,
     stack,
 )
-from iqcore.testing import (
-    Counterexample,
-    Signal,
-    Sinusoid,
-    check_multiplier,
-)
+from iqcore.testing import Counterexample, check_multiplier
 from iqcore.testing._counterexample import measure
 from iqcore.testing._family import Family
+from iqcore.testing._signals import Signal, Sinusoid
 
 STIFF = StateSpace([[-0.5, 3, 0], [-3, -0.5, 0], [1, 0, -40]], [[1, 0], [0, 1], [30, -20]],
                    np.eye(3), [[0, 1], [1, 0], [0, 0]])  # fmt: skip

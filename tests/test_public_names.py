@@ -11,6 +11,8 @@ from pathlib import Path
 
 import iqcore
 import iqcore_plugins
+from iqcore._model.result import Skipped, Term
+from iqcore._registry import Plugin
 
 HERE = Path(__file__).parent
 MODULES = [
@@ -20,6 +22,18 @@ MODULES = [
     "iqcore.testing",
     "iqcore.testing.strategies",
 ]
+# The library makes these. Their fields are public, and their constructors are not.
+MADE = {
+    "Affine", "AssumedMultiplier", "Certificate", "ConformanceError", "Counterexample",
+    "DiscreteController", "FalseCertificateError", "Margin", "Outcome", "Plugin", "Progress",
+    "Registry", "Simulation", "Skipped", "SpectralFactor", "SweepFailure", "Term", "Verdict",
+    "Witness",
+}  # fmt: skip
+REACHED = {
+    "iqcore.Result.multipliers[]": Term,
+    "iqcore.Result.skipped[]": Skipped,
+    "iqcore.Registry.plugins[]": Plugin,
+}
 
 
 def is_ours(value):
@@ -42,7 +56,7 @@ def lines_of(name, value):
         yield from arguments(name, value)
     if not (inspect.isclass(value) and is_ours(value)):
         return
-    if inspect.isfunction(value.__init__) and not value.__name__.startswith("Affine"):
+    if inspect.isfunction(value.__init__) and value.__name__ not in MADE:
         yield from arguments(name, value.__init__)
     for owner in filter(is_ours, value.__mro__):
         for member in (m for m in vars(owner) if not m.startswith("_")):
@@ -57,6 +71,8 @@ def surface():
         module = importlib.import_module(name)
         for member in module.__all__:
             yield from lines_of(f"{name}.{member}", getattr(module, member))
+    for name, value in REACHED.items():
+        yield from lines_of(name, value)
     for found in pkgutil.iter_modules(iqcore_plugins.__path__, "iqcore_plugins."):
         for member, value in vars(importlib.import_module(found.name)).items():
             if inspect.isclass(value) and value.__module__ == found.name and member[0] != "_":
@@ -75,6 +91,12 @@ def test_the_public_surface_is_the_pinned_one():
 def test_the_reference_lists_every_name():
     page = (HERE.parent / "docs" / "api.md").read_text(encoding="utf-8")
     assert set(iqcore.__all__) <= set(re.findall(r"`(\w+)", page))
+
+
+def test_the_plugin_reference_lists_every_name_for_authors():
+    page = (HERE.parent / "docs" / "plugins.md").read_text(encoding="utf-8")
+    for name in ("iqcore.authoring", "iqcore.testing", "iqcore.testing.strategies"):
+        assert set(importlib.import_module(name).__all__) <= set(re.findall(r"[`.](\w+)", page))
 
 
 if __name__ == "__main__":

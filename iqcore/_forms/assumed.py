@@ -36,25 +36,19 @@ class AssumedMultiplier(Multiplier):
     Each constructor takes `holds_for`, which is a block (or a `Saturation`), or the `Properties`
     that a square block must have. The multiplier refuses any other. Your word also covers every
     operator between the block's centre and a member.
-
-    Attributes
-    ----------
-    A, B, C, D, middle, hard, reads_derivative
-        The filter and the rest of its `Factorization`.
-    scope
-        `holds_for` as plain data.
     """
 
     _on_trust: ClassVar[bool] = True
 
-    A: Array = attrs.field(eq=SAME_ARRAY, repr=False)
-    B: Array = attrs.field(eq=SAME_ARRAY, repr=False)
-    C: Array = attrs.field(eq=SAME_ARRAY, repr=False)
-    D: Array = attrs.field(eq=SAME_ARRAY, repr=False)
-    middle: Array = attrs.field(eq=SAME_ARRAY, repr=False)
+    # Plain data, so that a result file can record it.
+    _A: Array = attrs.field(eq=SAME_ARRAY, repr=False)
+    _B: Array = attrs.field(eq=SAME_ARRAY, repr=False)
+    _C: Array = attrs.field(eq=SAME_ARRAY, repr=False)
+    _D: Array = attrs.field(eq=SAME_ARRAY, repr=False)
+    _middle: Array = attrs.field(eq=SAME_ARRAY, repr=False)
     hard: bool = attrs.field(validator=FLAG)
-    reads_derivative: bool = attrs.field(validator=FLAG)
-    scope: Mapping[str, Any]
+    _reads_derivative: bool = attrs.field(validator=FLAG)
+    _scope: Mapping[str, Any]
     name: str = attrs.field(default="assumed")
 
     def __attrs_post_init__(self) -> None:
@@ -119,21 +113,21 @@ class AssumedMultiplier(Multiplier):
 
     def refusal(self, block: Uncertainty) -> str | None:
         """How the block differs from what the multiplier was assumed for."""
-        if list(block.shape) != list(self.scope["shape"]):
-            return f"it was assumed for a block of shape {tuple(self.scope['shape'])}"
-        if "block" in self.scope:
-            same = _stated(block)["block"] == self.scope["block"]
-            return None if same else f"it was assumed only for {self.scope['block']}"
-        for name, needed in self.scope["properties"].items():
+        if list(block.shape) != list(self._scope["shape"]):
+            return f"it was assumed for a block of shape {tuple(self._scope['shape'])}"
+        if "block" in self._scope:
+            same = _stated(block)["block"] == self._scope["block"]
+            return None if same else f"it was assumed only for {self._scope['block']}"
+        for name, needed in self._scope["properties"].items():
             if not _implies(name, getattr(block.properties, name), needed):
                 return f"it was assumed for blocks with {name} = {needed}"
         return None
 
     def factorize(self, block: Uncertainty, context: Context) -> Factorization:
         """The same data for every block and context."""
-        Psi = StateSpace(self.A, self.B, self.C, self.D)
+        Psi = StateSpace(self._A, self._B, self._C, self._D)
         return Factorization(
-            Psi, self.middle, hard=self.hard, reads_derivative=self.reads_derivative
+            Psi, self._middle, hard=self.hard, reads_derivative=self._reads_derivative
         )
 
 

@@ -24,8 +24,8 @@ def low_pass_bank(rates: Iterable[float]) -> StateSpace:
 def low_pass_chain(rates: Iterable[float]) -> StateSpace:
     """The outputs along a cascade of the filters a/(s + a), with the fastest first.
 
-    Each has a positive impulse response with integral one. Their averages include those of
-    `low_pass_bank`, with no more states; and a repeated rate gives a response near a delay's.
+    Each has a positive impulse response with integral one. Their averages include each a/(s + a)
+    alone, and a repeated rate gives a response near a delay's.
     """
     bank = low_pass_bank(sorted(rates, reverse=True))
     A = bank.A + bank.B * np.eye(bank.order, k=-1)

@@ -20,14 +20,11 @@ from iqcore.testing._checks import (
     parametrize_with_checks,
 )
 from iqcore.testing._counterexample import ConformanceError, Counterexample
-from iqcore.testing._signals import Signal, Sinusoid
 
 __all__ = [
     "ConformanceError",
     "Counterexample",
     "Outcome",
-    "Signal",
-    "Sinusoid",
     "check_multiplier",
     "check_plugins",
     "check_uncertainty",
