@@ -12,7 +12,7 @@ import attrs
 from iqcore._cli.outcome import Outcome
 from iqcore._cli.plugins import registry_for
 from iqcore._errors import InputError, IqcoreError
-from iqcore._files.atomic import as_path, require_writable, write_atomically
+from iqcore._files.atomic import as_path, require_page_name, require_writable, write_atomically
 from iqcore._files.results import load_problem_or_result, result_text, write_result
 from iqcore._model.problem import Problem
 from iqcore._model.result import Result
@@ -164,6 +164,8 @@ def _require_outputs(options: Namespace) -> None:
         if path is None:
             continue
         require_writable(path)
+        if option == "report":
+            require_page_name(path)
         if as_path(path).suffix.lower() in (".mat", ".npz"):
             raise InputError(f"--{option}: writes text; `iqcore export` writes {path}")
         real = os.path.realpath(as_path(path))

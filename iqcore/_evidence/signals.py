@@ -124,7 +124,8 @@ def _samples(times: Any, values: Any) -> Samples:
 def _entries(value: Any, width: int, t: float) -> Array:
     vector = real_array(value, f"disturbance at t = {t:g}").reshape(-1)
     if len(vector) != width:
-        raise InputError(f"disturbance: has {len(vector)} entries, and needs {width}")
+        advice = "; give samples as a pair (times, values)" if len(vector) > width else ""
+        raise InputError(f"disturbance: has {len(vector)} entries, and needs {width}{advice}")
     return vector
 
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import time
+import warnings
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any, final
 
 import attrs
@@ -113,6 +115,8 @@ def simulate(
     members
         For each uncertainty block: a number, a matrix, a linear system, a `VaryingGain`, a
         `Nonlinearity`, a `PureDelay`, or None for its nominal value. They may lie outside the set.
+        A number is a gain: for a `Parameter`, -1 and 1 are the ends of its range. One beyond the
+        block's bound gets a warning.
     witness
         An experiment from `falsify`. It supplies whatever else is not given.
     times
@@ -148,6 +152,7 @@ def simulate(
         if initial_state is None:
             initial_state, history = witness.initial_state, witness.history
     circuit = _circuit(problem, members)
+    _question_numbers(members, problem)
     experiment = Experiment(
         circuit=circuit,
         disturbance=as_signal(disturbance, problem.plant.size("d")),
@@ -178,6 +183,25 @@ def _circuit(problem: Problem, members: Any) -> Circuit:
         raise InputError("members: the algebraic loop through them is ill-posed") from None
 
 
+def _question_numbers(members: Any, problem: Problem) -> None:
+    """A physical value or a time, taken for a gain, would simulate another loop unnoticed."""
+    for index, (value, block) in enumerate(zip(members or (), problem.uncertainty, strict=False)):
+        if not isinstance(value, Real):
+            continue
+        known, gain = block.properties, float(value)
+        if known.max_delay is not None and gain != 1:
+            raise InputError(
+                f"members[{index}]: a number is a gain, and this block is a delay; give "
+                f"PureDelay({gain:g}) from iqcore.authoring"
+            )
+        if known.norm_bound is not None and abs(gain) > known.norm_bound:
+            warnings.warn(
+                f"members[{index}]: the gain {gain:g} is beyond the block's bound of "
+                f"{known.norm_bound:g}. For a Parameter, -1 and 1 are the ends of its range.",
+                stacklevel=3,
+            )
+
+
 def _instants(times: Any) -> Array:
     instants = real_array(times, "times")
     if instants.ndim != 1 or not instants.size or instants[0] < 0 or (np.diff(instants) <= 0).any():
@@ -188,6 +212,8 @@ def _instants(times: Any) -> Array:
 def _duration(duration: Any, times: Array | None) -> float:
     if duration is None:
         raise InputError("duration: is needed, since neither times nor a witness gives it")
+    if isinstance(duration, np.ndarray | list) and np.size(duration) > 1:
+        raise InputError("duration: needs one number; pass a list of instants as times=...")
     length = real_number(duration, "duration", above=0)
     if times is not None and times[-1] > length:
         raise InputError(f"times: go on to {times[-1]:g}, beyond the duration {length:g}")

@@ -18,6 +18,12 @@ def as_path(path: PathLike, field: str = "path") -> Path:
     return Path(os.path.expanduser(path))
 
 
+def require_page_name(path: PathLike) -> None:
+    """Refuse a name under which no program would open an HTML page."""
+    if as_path(path).suffix.lower() in (".pdf", ".doc", ".docx", ".md", ".tex", ".png"):
+        raise InputError(f"{path}: a report is an HTML page; name it .html, and print it for a PDF")
+
+
 def require_writable(path: PathLike) -> None:
     """Refuse now what `write_atomically` would refuse after a long computation."""
     target = Path(os.path.realpath(as_path(path)))

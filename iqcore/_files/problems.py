@@ -72,6 +72,7 @@ def is_result(table: Mapping[str, Any]) -> bool:
 def read_problem(table: Any, folder: Path | None, registry: Registry | None) -> Problem:
     """The problem that a table states. Without a `folder`, it may name no other file."""
     require_format(table, FORMAT)
+    _refuse_parameters(table)
     parts = read_keys(table, "", _SECTIONS, ["plant"])
     plant = _read_plant(parts["plant"], folder)
     listed = parts.get("uncertainty", [])
@@ -118,6 +119,16 @@ def _read_plant(table: Any, folder: Path | None) -> MatrixPlant:
     if "A" not in typed:
         raise InputError("plant.A: is missing; give A or file, or A = [] for a static plant")
     return MatrixPlant(**typed, labels=labels)
+
+
+def _refuse_parameters(table: Any) -> None:
+    for key in table if isinstance(table, Mapping) else ():
+        if squash(str(key)) in ("parameter", "parameters"):
+            raise InputError(
+                f"{key}: unknown key; a file has no named parameters. Write Bp, Cq and an "
+                "[[uncertainty]] block as `iqcore init` shows, or build an UncertainPlant in "
+                "Python and call save_problem"
+            )
 
 
 def _refuse_sample_time(table: Any, section: str) -> None:

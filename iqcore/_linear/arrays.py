@@ -27,6 +27,8 @@ def real_array(value: Any, field: str) -> Array:
         raise InputError(f"{field}: is ragged; {_raggedness(value)}") from None
     if raw.dtype.kind not in "iuf":
         found = "complex numbers" if raw.dtype.kind == "c" else f"{value!r:.60}"
+        if hasattr(value, "ninputs"):
+            found = "a whole system; give its matrices one by one, or use from_system"
         raise InputError(f"{field}: needs real numbers, found {found}")
     array = raw.astype(float, order="C")
     if not np.isfinite(array).all():

@@ -67,7 +67,9 @@ def channels_by_name(labels: Mapping[str, Sequence[str]], field: str) -> dict[st
         if not stems or not set(stems) <= set(signals):
             raise InputError(
                 f"{field}: say which {side}s are {', '.join(signals)}, as in "
-                'MatrixPlant.from_system(system, d=0, u="force", e=[0, 1])'
+                'MatrixPlant.from_system(system, d=0, u="force", e=[0, 1], y=0). Here u is the '
+                "actuators, d the disturbance, e the error to keep small, y the measurement, and "
+                "p and q the uncertainty's channels; one channel may serve twice"
             )
         channels |= {s: [i for i, stem in enumerate(stems) if stem == s] for s in signals}
     return channels

@@ -136,14 +136,22 @@ def asks_gain(problem: Problem) -> bool:
     return 0 not in problem.plant.Ded.shape and not region_alone
 
 
-def _require(value: Any, expected: type, field: str) -> None:
+def _require(value: Any, expected: type, field: str, advice: str = "") -> None:
     if not isinstance(value, expected):
-        raise InputError(f"{field}: needs a {expected.__name__}, found {type(value).__name__}")
+        wanted = f"{'an' if expected.__name__[0] in 'OU' else 'a'} {expected.__name__}"
+        raise InputError(f"{field}: needs {wanted}, found {type(value).__name__}{advice}")
+
+
+def _place_of(value: Any) -> str:
+    """Advice for something that was given as an uncertainty block."""
+    if isinstance(value, Saturation | Controller | Objective):
+        return f"; pass it as {type(value).__name__.lower()}=..."
+    return "; a Parameter goes in the matrices of an UncertainPlant, which brings its own blocks"
 
 
 def _check_blocks(plant: MatrixPlant, blocks: tuple[Uncertainty, ...]) -> None:
     for index, block in enumerate(blocks):
-        _require(block, Uncertainty, f"uncertainty[{index}]")
+        _require(block, Uncertainty, f"uncertainty[{index}]", _place_of(block))
     for axis, signal, where in ((0, "p", "columns of Bp"), (1, "q", "rows of Cq")):
         taken = sum(block.shape[axis] for block in blocks)
         if taken != plant.size(signal):
@@ -154,7 +162,7 @@ def _check_blocks(plant: MatrixPlant, blocks: tuple[Uncertainty, ...]) -> None:
 
 
 def _fit_saturation(plant: MatrixPlant, saturation: Saturation) -> Saturation:
-    _require(saturation, Saturation, "saturation")
+    _require(saturation, Saturation, "saturation", "; write Saturation(limit)")
     count, found = plant.size("u"), len(saturation.upper)
     if count == 0 or found not in (1, count):
         raise InputError(
@@ -180,14 +188,19 @@ def _as_controller(plant: MatrixPlant, system: Any) -> Controller:
             "controller: could measure the state or the output; say which, as in "
             'Controller.from_system(system, measurement="output")'
         )
-    of_state = inputs == plant.size("x") or not plant.size("y")
+    if inputs != plant.size("x") and not plant.size("y"):
+        raise InputError(
+            f"controller: measures {inputs} signal(s), and the plant has {plant.size('x')} states "
+            "and no output y; give the plant Cy, or y=... in MatrixPlant.from_system"
+        )
+    of_state = inputs == plant.size("x")
     return Controller.from_system(system, measurement="state" if of_state else "output")
 
 
 def _fit_controller(plant: MatrixPlant, controller: Any) -> Controller:
     if not isinstance(controller, Controller) and _is_foreign(controller):
         controller = _as_controller(plant, controller)
-    _require(controller, Controller, "controller")
+    _require(controller, Controller, "controller", "; a gain with u = K x is Controller(D=K)")
     measured = plant.size("x" if controller.measurement == "state" else "y")
     if controller.measurement == "output" and not measured:
         raise InputError("controller.measurement: is 'output', and the plant has no Cy")

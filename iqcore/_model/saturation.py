@@ -53,7 +53,12 @@ def _limits(value: Any, field: str, sign: int) -> Array:
         raise InputError(f"saturation.{field}: needs one number for each actuator")
     if not (sign * array > 0).all():
         wanted = "positive" if sign > 0 else "negative"
-        raise InputError(f"saturation.{field}: must be {wanted}, found {array.tolist()}")
+        advice = (
+            "for a range, write Saturation(lower=..., upper=...)"
+            if field == "limit"
+            else "measure u from its value at the operating point, which lies between the limits"
+        )
+        raise InputError(f"saturation.{field}: must be {wanted}, found {array.tolist()}; {advice}")
     return array.reshape(-1)
 
 

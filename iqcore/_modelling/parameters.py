@@ -84,6 +84,13 @@ class _Arithmetic(ABC):
     def __pow__(self, exponent: Any) -> NoReturn:
         self._not_affine("power")
 
+    def __float__(self) -> NoReturn:
+        names = ", ".join(x.name for x in parameters_in([self._expression()]))
+        raise InputError(
+            f"{names}: is uncertain, so it cannot enter a numeric array or system; give "
+            "UncertainPlant nested lists, or a sum such as A0 + parameter * A1"
+        )
+
     def __matmul__(self, other: Any) -> Expression:
         factor = self._factor(other)
         return self._map(lambda m: m @ factor)

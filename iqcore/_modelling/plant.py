@@ -73,7 +73,10 @@ class UncertainPlant(Plant):
     def from_plant(cls, plant: Plant) -> UncertainPlant:
         """Any other plant, with the blocks that it brings, so that more can be added to it."""
         if not isinstance(plant, Plant):
-            raise InputError(f"plant: needs a Plant, found {type(plant).__name__}")
+            raise InputError(
+                f"plant: needs a Plant, found {type(plant).__name__}; MatrixPlant.from_system "
+                "makes one of a system"
+            )
         return _made_from(Channels.of(plant.realize(), plant.blocks()))
 
     def realize(self) -> MatrixPlant:

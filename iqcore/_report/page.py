@@ -12,7 +12,7 @@ import numpy as np
 
 from iqcore._errors import InputError
 from iqcore._evidence.simulation import closed_loop
-from iqcore._files.atomic import PathLike, require_writable, write_atomically
+from iqcore._files.atomic import PathLike, require_page_name, require_writable, write_atomically
 from iqcore._model import summary
 from iqcore._model.controller import CONTROLLER_LAYOUT
 from iqcore._model.loop import build_loop
@@ -58,6 +58,7 @@ def write_report(result: Result, path: PathLike, *, registry: Registry | None = 
     """
     if not isinstance(result, Result):
         raise InputError(f"result: needs a Result, found {type(result).__name__}")
+    require_page_name(path)
     require_writable(path)
     check = check_result(result, registry=registry) if result.status == "certified" else None
     title = result.problem.name.strip() or "Design review"
