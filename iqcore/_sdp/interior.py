@@ -156,6 +156,13 @@ def interior_point(program: Program, gap: float, deadline: float, start: float) 
     return outcome if outcome.y is None else Point("broke_down")
 
 
+def _stalled(gaps: list[float], values: list[float]) -> bool:
+    """Whether neither the gap nor the objective has moved for some time."""
+    if len(gaps) <= _PATIENCE or min(gaps[-_PATIENCE:]) < 0.7 * min(gaps[:-_PATIENCE]):
+        return False
+    return values[-1] - values[-_PATIENCE] < 0.01 * abs(values[-1])
+
+
 def _iterate(
     program: Program, gap: float, deadline: float, start: float, visited: list[Array]
 ) -> Point:
@@ -177,7 +184,7 @@ def _iterate(
             gaps.append(total + abs(y @ residual))
             if gaps[-1] <= gap * abs(c @ y) + 1e-14 if c.any() else len(visited) > 2:
                 return Point("solved", y)
-            if len(gaps) > _PATIENCE and min(gaps[-_PATIENCE:]) > 0.7 * min(gaps[:-_PATIENCE]):
+            if _stalled(gaps, [c @ point for point in visited]):
                 break
         elif np.linalg.norm(pull) < -1e-10 * sum(cone.constant @ cone.centre for cone in cones):
             return Point("infeasible")

@@ -111,6 +111,10 @@ def equilibrated(program: Program) -> tuple[Program, Array]:
         own, rows = np.nan_to_num(factors[at], nan=0.0), np.ones(sizes.shape[1:3])
         if new.any():
             rows = _row_scales(sizes, own, rows)
+            # A row that holds only new variables takes the typical scale of its matrix.
+            held = sizes[~new].any(axis=(0, 3))
+            typical = np.log(rows).sum(axis=1) / held.sum(axis=1).clip(1)
+            rows = np.where(held, rows, np.exp(typical)[:, None])
             own[new] = 1 / (sizes[new] * (rows[:, :, None] * rows[:, None, :])).max(axis=(1, 2, 3))
         rows = _row_scales(sizes, own, rows)
         data = batch.data * (rows[:, :, None] * rows[:, None, :])

@@ -15,7 +15,7 @@ from iqcore._sdp.interior import interior_point
 from iqcore._sdp.program import Point, Program, Solution, batches_of, equilibrated
 
 _LARGEST_FOR_CLARABEL = 16
-_STARTS = (1e2, 1e6)
+_STARTS, _LARGEST_START = (1e2, 1e6), 1e9
 
 
 @attrs.frozen
@@ -89,12 +89,17 @@ def _attempts(program: Program, effort: Effort) -> Point:
         point = through_cvxpy(program, gap, deadline, "CLARABEL")
         if point.status == "solved":
             return point
-    first = interior_point(program, gap, deadline, effort.start)
-    if first.status in ("solved", "out_of_time"):
-        return first
     # A start that is too small for the solution stalls, and can look like infeasibility.
-    other = _STARTS[effort.start < _STARTS[1]]
-    second = attrs.evolve(interior_point(program, gap, deadline, other), start=other)
-    if first.y is None or second.y is None:
-        return second if first.y is None else first
-    return second if program.objective @ second.y > program.objective @ first.y else first
+    starts, found = [effort.start, _STARTS[effort.start < _STARTS[1]]], []
+    for start in starts:
+        point = attrs.evolve(interior_point(program, gap, deadline, start), start=start)
+        if point.y is not None:
+            found.append((float(program.objective @ point.y), point))
+        if point.status in ("solved", "out_of_time"):
+            break
+        outgrown = point.y is not None and np.abs(point.y).max() > 10 * start
+        if outgrown and start == max(starts) < _LARGEST_START:
+            starts.append(1e3 * start)
+    if point.status == "solved" or not found:
+        return point
+    return max(found, key=lambda entry: entry[0])[1]
