@@ -200,6 +200,8 @@ def test_a_global_guarantee_has_no_largest_disturbance():
         (lambda: synthesize(CART, ["sektor"]), "sektor"),
         (lambda: synthesize(Problem(MatrixPlant(-1, Bd=1, Ce=1))), "Bu"),
         (lambda: gain_curve(CART, [1, -1]), "norms"),
+        (lambda: synthesize(CART.plant), r"Problem\(plant\)"),
+        (lambda: synthesize(CART, Objective()), "objective="),
         (lambda: gain_curve(CART, []), "norms"),
     ],
 )

@@ -11,8 +11,9 @@ import numpy as np
 from iqcore._errors import FactorizationError, InputError
 from iqcore._model.loop import SATURATION, BlockKey, Loop, Port
 from iqcore._model.multiplier import Context, Mix, Multiplier, Multipliers
-from iqcore._model.problem import Problem
-from iqcore._model.result import Skipped
+from iqcore._model.plant import Plant
+from iqcore._model.problem import Objective, Problem
+from iqcore._model.result import Result, Skipped
 from iqcore._registry import Registry
 from iqcore._verifier.hypotheses import malformed, unmet_hypothesis
 from iqcore._verifier.inequality import Part, claimed_loop
@@ -98,7 +99,11 @@ def _factorized(choice: Choice, port: Port, context: Context) -> Part | str:
 def select(problem: Problem, multipliers: Multipliers, registry: Registry | None) -> Selection:
     """Read a public call's arguments. A block that a table leaves out gets every multiplier."""
     if not isinstance(problem, Problem):
-        raise InputError(f"problem: needs a Problem, found {type(problem).__name__}")
+        hint = "; pass its closed_loop" if isinstance(problem, Result) else ""
+        hint = "; wrap it, as in Problem(plant)" if isinstance(problem, Plant) else hint
+        raise InputError(f"problem: needs a Problem, found {type(problem).__name__}{hint}")
+    if isinstance(multipliers, Objective):
+        raise InputError("multipliers: found an Objective, which goes in Problem(objective=...)")
     registry = Registry.installed() if registry is None else registry
     if not isinstance(registry, Registry):
         raise InputError(f"registry: needs a Registry, found {type(registry).__name__}")
