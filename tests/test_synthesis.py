@@ -16,6 +16,7 @@ from iqcore import (
     gain_curve,
     largest_disturbance,
     load_example,
+    simulate,
     synthesize,
     verify,
 )
@@ -208,3 +209,9 @@ def test_a_global_guarantee_has_no_largest_disturbance():
 def test_bad_arguments_are_named(call, field):
     with pytest.raises(InputError, match=field):
         call()
+
+
+def test_simulating_a_failed_design_warns_that_the_loop_is_open():
+    with pytest.warns(UserWarning, match="no controller"):
+        run = simulate(synthesize(unstable_scalar()), 1, initial_state=[1])
+    assert run.x[-1, 0] == pytest.approx(np.e)

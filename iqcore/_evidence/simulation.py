@@ -139,6 +139,8 @@ def simulate(
         given is None for given in (witness, disturbance, initial_state, members)
     ):
         witness = problem.witness
+    if witness is None and _is_failed_design(problem):
+        warnings.warn("the result holds no controller, so u is zero in this run", stacklevel=2)
     problem, history = closed_loop(problem), None
     times = None if times is None else _instants(times)
     if duration is None and times is not None:
@@ -165,6 +167,12 @@ def simulate(
     )
     run = Run(experiment)
     return _report(problem, run, run.finish())
+
+
+def _is_failed_design(subject: Problem | Result) -> bool:
+    if not isinstance(subject, Result) or subject.status == "certified":
+        return False
+    return closed_loop(subject).controller is None and subject.problem.plant.size("u") > 0
 
 
 def closed_loop(subject: Problem | Result) -> Problem:
