@@ -192,7 +192,9 @@ class Search:
             attempt = route()
             best = attempt if isinstance(best, Failure) else better(best, attempt)
             if isinstance(attempt, Proof):
-                if attempt.tight or (order > _LARGEST_RETRIED_ORDER and not lmi_first):
+                if attempt.tight or attempt.cost <= self.enough * (1 + TOLERANCE):
+                    break
+                if order > _LARGEST_RETRIED_ORDER and not lmi_first:
                     break
             elif attempt.cause == "out_of_time" or (
                 attempt.cause == "infeasible" and not lmi_first
@@ -206,7 +208,7 @@ class Search:
             return attempt
         proof, task = attempt, self.task
         limit, regional = proof.cost * (1 + TOLERANCE / 2), proof.certificate.level is not None
-        quick = attrs.evolve(self, inner=True, ceiling=limit)
+        quick = attrs.evolve(self, enough=limit / (1 + TOLERANCE), inner=True, ceiling=limit)
         for part in sorted(proof.parts, key=lambda part: len(part.middle))[::-1]:
             rest = [other for other in proof.parts if other is not part]
             alone = all(other.port.key != part.port.key for other in rest)
