@@ -137,15 +137,27 @@ def test_a_polytope_is_designed_for_more_tightly_than_the_ball_around_it():
         )
 
 
-def test_a_large_plant_keeps_its_open_loop_guarantee_and_gains_damping():
+def ringing_chain(**goal):
     k = 12
     springs = 2 * np.eye(k) - np.eye(k, k=1) - np.eye(k, k=-1)
     A = np.block([[np.zeros((k, k)), np.eye(k)], [-springs, -0.05 * np.eye(k)]])
     push = np.eye(2 * k)[k + 3]
-    problem = Problem(MatrixPlant(A, Bd=push, Bu=push, Ce=np.eye(2 * k)[5]), (), Saturation(1))
-    result = synthesize(problem)
+    plant = MatrixPlant(A, Bd=push, Bu=push, Ce=np.eye(2 * k)[5])
+    return Problem(plant, (), Saturation(1), objective=Objective(**goal))
+
+
+def test_a_large_plant_keeps_its_open_loop_guarantee_and_gains_damping():
+    result = synthesize(ringing_chain())
     assert result.gamma <= 1.011 * result.lower_bound
     assert result.small_signal_gain < 0.2 * result.lower_bound
+
+
+def test_a_large_regional_design_gets_a_low_unsaturated_gain_too():
+    best = synthesize(ringing_chain(disturbance_norm=30, slack=0))
+    result = synthesize(ringing_chain(disturbance_norm=30, max_frequency=20))
+    assert result.gamma <= 1.01 * best.gamma
+    assert result.small_signal_gain < 0.3 * best.small_signal_gain
+    assert np.abs(nominal_poles(result)).max() <= 20
 
 
 def test_a_spent_time_limit_keeps_the_best_verified_design():

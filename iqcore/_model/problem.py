@@ -136,6 +136,11 @@ def asks_gain(problem: Problem) -> bool:
     return 0 not in problem.plant.Ded.shape and not region_alone
 
 
+def without_pole_region(problem: Problem) -> Problem:
+    goal = attrs.evolve(problem.objective, min_decay=None, min_damping=None, max_frequency=None)
+    return attrs.evolve(problem, objective=goal)
+
+
 def _require(value: Any, expected: type, field: str, advice: str = "") -> None:
     if not isinstance(value, expected):
         wanted = f"{'an' if expected.__name__[0] in 'OU' else 'a'} {expected.__name__}"

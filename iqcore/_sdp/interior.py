@@ -184,7 +184,7 @@ def _iterate(
             gaps.append(total + abs(y @ residual))
             if gaps[-1] <= gap * abs(c @ y) + 1e-14 if c.any() else len(visited) > 2:
                 return Point("solved", y)
-            if _stalled(gaps, [c @ point for point in visited]):
+            if _stalled(gaps, [float(c @ point) for point in visited]):
                 break
         elif np.linalg.norm(pull) < -1e-10 * sum(cone.constant @ cone.centre for cone in cones):
             return Point("infeasible")

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-import attrs
 import numpy as np
 
 from iqcore._analysis.bounds import open_loop_floor
@@ -19,7 +18,7 @@ from iqcore._analysis.guarantee import has_cost
 from iqcore._analysis.prove import Search
 from iqcore._analysis.task import Task
 from iqcore._model.controller import Controller
-from iqcore._model.problem import Problem
+from iqcore._model.problem import Problem, without_pole_region
 from iqcore._synthesis.pace import Pace
 from iqcore._synthesis.plan import Draft
 from iqcore._synthesis.pool import Pool
@@ -32,8 +31,7 @@ _MOST_ANALYSES = 4
 def try_damping(pool: Pool, pace: Pace) -> None:
     """Where doing nothing may have the best guarantee, hold that one with a useful gain."""
     problem, goal = pool.problem, pool.problem.objective
-    anywhere = attrs.evolve(goal, min_decay=None, min_damping=None, max_frequency=None)
-    alone = attrs.evolve(problem, objective=anywhere)
+    alone = without_pole_region(problem)
     task = Task.of(alone, pool.selection, pool.budget)
     if pool.budget.spent or against_nominal_loop(alone, task.survey):
         return

@@ -12,7 +12,7 @@ from iqcore._analysis.claim import Failure, Proof
 from iqcore._analysis.products import Recipe
 from iqcore._model.loop import SATURATION
 from iqcore._model.multiplier import Context
-from iqcore._model.problem import asks_gain, is_regional
+from iqcore._model.problem import asks_gain, is_regional, without_pole_region
 from iqcore._synthesis.convex import (
     Lead,
     alternated,
@@ -22,6 +22,7 @@ from iqcore._synthesis.convex import (
     try_nominal,
 )
 from iqcore._synthesis.damping import try_damping
+from iqcore._synthesis.high_gain import try_high_gain
 from iqcore._synthesis.mixing import FIRST_SHARE, Mixer
 from iqcore._synthesis.pace import Pace
 from iqcore._synthesis.plan import Draft, Plan
@@ -71,7 +72,7 @@ class Designer:
         by_lmi = limits.route == "lmi" or limits.solver is not None
         small = self.problem.plant.size("x") <= LARGEST_LMI_ORDER and limits.route != "riccati"
         if not by_lmi:
-            self._by_riccati()
+            self._by_riccati(alone=not small)
         if small or by_lmi:
             self._by_programs()
             if self.pantry.base:
@@ -87,13 +88,18 @@ class Designer:
         self.pool.record(None, Failure("uncovered", detail, tuple(self.skipped)))
         return False
 
-    def _by_riccati(self) -> None:
-        attempt = design_by_riccati(self.problem, self.pool.selection, self.pool.budget)
+    def _by_riccati(self, *, alone: bool) -> None:
+        """`alone` if no program will follow. The search knows no pole region, but may meet one."""
+        pool, goal = self.pool, self.problem.objective
+        posed = without_pole_region(self.problem) if alone else self.problem
+        attempt = design_by_riccati(posed, pool.selection, pool.budget)
         if isinstance(attempt, Proof) and attempt.result.controller is not None:
-            draft = Draft.of(attempt, attempt.result.controller)
-            self.pool.record(self.pool.candidate(draft), attempt)
+            candidate = pool.candidate(Draft.of(attempt, attempt.result.controller))
+            pool.record(candidate, attempt)
+            if candidate and alone and attempt.parts and (goal.slack or goal.max_gamma):
+                try_high_gain(pool, candidate, attempt, self.pace.radii[0] or self.pace.omega)
         elif attempt is not None:
-            self.pool.record(None, attempt)
+            pool.record(None, attempt)
 
     def _by_programs(self) -> None:
         pool, pantry = self.pool, self.pantry

@@ -1,0 +1,75 @@
+"""Add a high gain to a regional design whose actuators stay within their limits.
+
+Let δ = sat(u) - Fx enter the proof's inequality as 2 δᵀSx. With u = Fx - KSx, each δᵢ has the sign
+of -Sᵢx however the actuator saturates, and the regional sector condition with the weights K⁻¹ turns
+that term into -2 δᵀK⁻¹δ. So the same P and γ serve, for as long as this outweighs what δ adds to e
+and q directly, while the unsaturated loop gets stiffer.
+"""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+
+from iqcore._analysis.claim import Proof, certify
+from iqcore._analysis.products import region_weights
+from iqcore._linear.arrays import Array
+from iqcore._model.controller import Controller
+from iqcore._model.loop import SATURATION
+from iqcore._synthesis.plan import Draft
+from iqcore._synthesis.pool import Candidate, Pool
+from iqcore._synthesis.structure import nominal_plant
+from iqcore._verifier.inequality import compose
+
+_SHARES = (1 / 2, 1 / 8, 1 / 32)
+"""How far towards the radius the added gain moves a pole."""
+
+
+def try_high_gain(pool: Pool, low: Candidate, proof: Proof, radius: float) -> None:
+    """`proof` has the dead zone's part last, with G = F."""
+    F, problem = proof.certificate.terms[-1].region_gain, pool.problem
+    if F is None or proof.parts[-1].port.key != SATURATION:
+        return
+    S, direct = _coupling(low, proof)
+    speeds = np.abs(np.diag(S @ nominal_plant(problem).B))
+    if not speeds.all():
+        return
+    trials: list[tuple[Candidate, Array]] = []
+    for share in _SHARES:
+        K = 1 / np.maximum(speeds / (share * radius), direct * len(F))
+        if any(np.array_equal(K, other) for _, other in trials):
+            continue
+        candidate = pool.candidate(Draft(Controller(D=F - K[:, None] * S)))
+        if candidate and candidate.merit < 0.97 * low.merit and not pool.budget.spent:
+            trials.append((candidate, K))
+    for candidate, K in sorted(trials, key=lambda trial: trial[0].merit):
+        attempt = certify(
+            candidate.task.problem, proof.parts, [*proof.thetas[:-1], _weighted(proof, 1 / K)],
+            proof.certificate.P, proof.result.gamma, pool.selection.registry,
+            gains=[term.region_gain for term in proof.certificate.terms],
+            level=proof.certificate.level,
+        )  # fmt: skip
+        if isinstance(attempt, Proof):
+            start = Draft.of(attempt, Controller(D=F)).start
+            pool.record(
+                attrs.evolve(candidate, start=start), attempt.skipping(proof.result.skipped)
+            )
+            return
+
+
+def _coupling(low: Candidate, proof: Proof) -> tuple[Array, Array]:
+    """S, and the weight that the inequality has on each δᵢ²."""
+    parts, thetas = proof.parts[:-1], proof.thetas[:-1]
+    signals = compose(low.task.survey.loop, parts)
+    middles = [np.tensordot(theta, x.middle, 1) for x, theta in zip(parts, thetas, strict=True)]
+    form = signals.storage_rate(proof.certificate.P) + signals.supply(middles)
+    form += signals.e.T @ signals.e / proof.cost**2
+    w = signals.p[proof.parts[-1].port.p]
+    return -w @ form @ signals.state.T, np.diag(w @ form @ w.T)
+
+
+def _weighted(proof: Proof, weights: Array) -> Array:
+    """The dead zone's parameters, scaled channel by channel to these weights."""
+    theta, shares = proof.thetas[-1], region_weights(proof.parts[-1])
+    factors = (shares != 0) @ (weights / (theta @ shares))
+    return np.where(shares.any(axis=1), theta * factors, theta)
