@@ -8,6 +8,8 @@ DEV := .venv-dev
 # The matrices are small, and the tests run in parallel: more BLAS threads only slow them.
 export OPENBLAS_NUM_THREADS ?= 1
 export OMP_NUM_THREADS ?= 1
+# Packages are installed without bytecode, so the first import has to be able to write it.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint packages oldest clean
 

@@ -256,3 +256,13 @@ def test_a_loop_that_is_stable_only_by_rounding():
     """In floating point A + Bu·D is -2, which is one unit in the last place of its terms."""
     problem = Problem(MatrixPlant(1e16, Bu=1), controller=Controller(D=-1e16 - 2))
     rejected(claim(problem, 1), "dissipation")
+
+
+@pytest.mark.parametrize(("weight", "accepted"), [(1e3, True), (1e40, False)])
+def test_a_weight_that_magnifies_the_rounding_of_u_less_r(bounded, weight, accepted):
+    """With G = F, u - r cancels, but only as far as both were computed exactly."""
+    problem = with_goal(bounded.problem, disturbance_norm=0.1)
+    certificate = term_with(bounded, region_gain=[[-3.0]], parameters={"weight": [[weight]]})
+    certificate = attrs.evolve(certificate, P=np.eye(1), level=0.02)
+    result = attrs.evolve(bounded, problem=problem, certificate=certificate, gamma=10.0)
+    assert bool(verify(result)) == accepted
