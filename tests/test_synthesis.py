@@ -198,6 +198,19 @@ def test_the_largest_disturbance_for_an_unstable_pole():
     assert verify(result)
 
 
+def test_a_region_of_attraction_is_not_taken_for_a_global_guarantee():
+    result = largest_disturbance(unstable_scalar(20, region_vertices=[[1]]), ["regional_sector"])
+    assert 0.98 * 0.5**0.5 <= result.problem.objective.disturbance_norm <= 0.5**0.5
+
+
+def test_a_design_may_ask_for_a_gain_and_a_region_at_once():
+    both = synthesize(unstable_scalar(disturbance_norm=0.5, region_vertices=[[1]]))
+    alone = synthesize(unstable_scalar(disturbance_norm=0.5))
+    assert both.gamma == pytest.approx(alone.gamma, rel=0.01)
+    assert 0 < both.region_scale < 1
+    assert verify(both)
+
+
 def test_a_global_guarantee_has_no_largest_disturbance():
     problem = attrs.evolve(oscillator(), objective=Objective(disturbance_norm=1))
     result = largest_disturbance(problem, ["time_varying", "sector"], design=True)

@@ -91,10 +91,14 @@ def largest_disturbance(
     _at_norm(problem, norm)
     with budgeted(settings) as budget:
 
-        def solve(size: float | None) -> Result:
+        def solve(size: float) -> Result:
             return _solved(_at_norm(problem, size), selection, budget, design=design)
 
-        everywhere = solve(None)
+        # With vertices and no norm, the question would be a region alone, for d = 0.
+        goal = attrs.evolve(problem.objective, disturbance_norm=None, region_vertices=None)
+        everywhere = _solved(
+            attrs.evolve(problem, objective=goal), selection, budget, design=design
+        )
         if everywhere.status == "certified" or problem.saturation is None:
             return everywhere
         return _bisected(solve, norm, budget)
@@ -130,7 +134,7 @@ def _typical_norm(problem: Problem) -> float:
     return float(np.linalg.norm(plant.Bu * limits.upper) / np.linalg.norm(plant.Bd) / rate**0.5)
 
 
-def _at_norm(problem: Problem, norm: float | None) -> Problem:
+def _at_norm(problem: Problem, norm: float) -> Problem:
     return attrs.evolve(problem, objective=attrs.evolve(problem.objective, disturbance_norm=norm))
 
 

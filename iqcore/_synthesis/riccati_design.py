@@ -59,7 +59,7 @@ def design_by_riccati(problem: Problem, selection: Selection, budget: Budget) ->
     F = first_gain(model)
     if F is None:
         return Failure("infeasible", skipped=tuple(skipped))
-    linear = attrs.evolve(_with_gain(problem, F), saturation=None)
+    linear = attrs.evolve(_with_gain(problem, F), saturation=None, objective=None)
 
     def prove(reach: Reach) -> Attempt:
         used, thetas = list(static), space.thetas(reach.y[:-1])
