@@ -30,6 +30,11 @@ class Budget:
     def spent(self) -> bool:
         return time.monotonic() > self.deadline
 
+    @property
+    def lmi_only(self) -> bool:
+        """Whether the settings ask for the LMI route, as naming a solver does."""
+        return self.settings.route == "lmi" or self.settings.solver is not None
+
     def effort(self, gap: float, *, inner: bool = True) -> Effort:
         limits = self.settings
         return Effort(gap, self.deadline, limits.memory_limit, limits.solver, inner)

@@ -105,6 +105,15 @@ def region_weights(part: Part) -> Array:
     return -np.diagonal(on_w.T @ part.middle @ on_r, axis1=1, axis2=2)
 
 
+def with_region_weights(part: Part, theta: Array, wanted: Array) -> Array:
+    """θ scaled to these λ: channel by channel where that is admissible, else to at least them."""
+    shares = region_weights(part)
+    ratios = wanted / (theta @ shares)
+    if ((shares != 0).sum(axis=1) <= 1).all() and not part.factorization.constraints:
+        return np.where(shares.any(axis=1), theta * ((shares != 0) @ ratios), theta)
+    return theta * ratios.max()
+
+
 def base_of(ingredients: Sequence[Ingredient]) -> Ingredient | None:
     """The ingredient that the static design rests on: the regional one if there is one."""
     bases = [ingredient for ingredient in ingredients if ingredient.is_base]

@@ -126,10 +126,8 @@ class Search:
 
     def _too_rich(self, order: int, parameters: int, *, regional: bool) -> bool:
         """Where P is an unknown, each state of a filter costs dearly."""
-        own, settings = self.task.survey.loop.system.order, self.task.budget.settings
-        most = math.inf
-        if settings.route == "lmi" or settings.solver is not None:
-            most = _LARGEST_FALLBACK_ORDER
+        own = self.task.survey.loop.system.order
+        most = _LARGEST_FALLBACK_ORDER if self.task.budget.lmi_only else math.inf
         if regional:
             most = min(max(_ROOMY_REGIONAL_ORDER, own + 6), _LARGEST_FALLBACK_ORDER)
         return parameters > _MOST_PARAMETERS or own + order > most
@@ -175,7 +173,7 @@ class Search:
         task = self.task
         settings, loop = task.budget.settings, task.survey.loop
         order = loop.system.order + _order(parts)
-        if settings.route == "lmi" or settings.solver is not None or not loop.system.shape[1]:
+        if task.budget.lmi_only or not loop.system.shape[1]:
             return prove_by_lmi(task, parts, inner=False)
         if settings.route == "riccati":
             return prove_by_riccati(task, parts, ceiling)

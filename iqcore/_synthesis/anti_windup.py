@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from iqcore._analysis.budget import budgeted
-from iqcore._analysis.claim import Failure
 from iqcore._analysis.conclude import impossible
 from iqcore._analysis.disproof import against_frozen_loops, against_nominal_loop
 from iqcore._analysis.selection import select
@@ -89,8 +88,7 @@ def _compensate(pool: Pool, structure: Structure) -> None:
     pace = Pace.of(pool.problem)
     recipe = Pantry.of(parts, pool.selection, pace.omega).recipe()
     if not recipe:
-        detail = "the saturation in a form that a design can use"
-        pool.record(None, Failure("uncovered", detail, tuple(skipped)))
+        pool.record_no_recipe(skipped)
         return
     plan = Plan(structure, [part for part in parts if part.port.key != SATURATION], recipe)
     radii = pace.radii if structure.hidden < len(structure.basis) else (None,)

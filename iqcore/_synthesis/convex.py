@@ -106,12 +106,12 @@ def holding(pool: Pool, plan: Plan, cost: float, radius: float | None) -> Candid
     return pool.candidate(plan.draft(point)) if isinstance(point, DualPoint) else None
 
 
-def cost_to_hold(pool: Pool, lead: Lead, share: float = SPENT) -> float:
+def cost_to_hold(pool: Pool, lead: Lead) -> float:
     """The pool's limit, unless that is out of this plan's reach."""
     if not has_cost(pool.problem):
         return 1.0
-    own = lead.point.cost * (1 + share * pool.problem.objective.slack)
-    return pool.limit(share) if pool.limit(share) > lead.point.cost * 1.001 else own
+    own = lead.point.cost * (1 + SPENT * pool.problem.objective.slack)
+    return pool.limit(SPENT) if pool.limit(SPENT) > lead.point.cost * 1.001 else own
 
 
 def spend(pool: Pool, lead: Lead, radii: Sequence[float | None]) -> float | None:

@@ -44,7 +44,7 @@ def try_damping(pool: Pool, pace: Pace) -> None:
         return
     idle = pool.candidate(Draft(Controller(D=np.zeros(problem.plant.Bu.T.shape))))
     pool.aim = min(pool.aim, plain.cost) if idle else pool.aim
-    drafts = _drafts(problem, plain, pace.radii[0] or pace.omega)
+    drafts = _drafts(problem, plain, pace.radius)
     useful = [c for c in map(pool.candidate, drafts) if c and not (idle and idle.merit <= c.merit)]
     useful.sort(key=lambda candidate: candidate.merit)
     spread = np.linspace(0, len(useful) - 1, min(len(useful), _MOST_ANALYSES)).astype(int)

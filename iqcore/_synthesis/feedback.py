@@ -8,7 +8,7 @@ from functools import partial
 import attrs
 
 from iqcore._analysis.bounds import open_loop_floor
-from iqcore._analysis.claim import Failure, Proof
+from iqcore._analysis.claim import Proof
 from iqcore._analysis.products import Recipe
 from iqcore._model.loop import SATURATION
 from iqcore._model.multiplier import Context
@@ -69,7 +69,7 @@ class Designer:
 
     def by_alternation(self) -> None:
         pool, limits = self.pool, self.pool.budget.settings
-        by_lmi = limits.route == "lmi" or limits.solver is not None
+        by_lmi = pool.budget.lmi_only
         small = self.problem.plant.size("x") <= LARGEST_LMI_ORDER and limits.route != "riccati"
         if not by_lmi:
             self._by_riccati(alone=not small)
@@ -84,8 +84,7 @@ class Designer:
     def _covered(self, recipe: Recipe) -> bool:
         if recipe or self.problem.saturation is None:
             return True
-        detail = "the saturation in a form that a design can use"
-        self.pool.record(None, Failure("uncovered", detail, tuple(self.skipped)))
+        self.pool.record_no_recipe(self.skipped)
         return False
 
     def _by_riccati(self, *, alone: bool) -> None:
@@ -97,7 +96,7 @@ class Designer:
             candidate = pool.candidate(Draft.of(attempt, attempt.result.controller))
             pool.record(candidate, attempt)
             if candidate and alone and attempt.parts and (goal.slack or goal.max_gamma):
-                try_high_gain(pool, candidate, attempt, self.pace.radii[0] or self.pace.omega)
+                try_high_gain(pool, candidate, attempt, self.pace.radius)
         elif attempt is not None:
             pool.record(None, attempt)
 

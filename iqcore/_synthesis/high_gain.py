@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 
 from iqcore._analysis.claim import Proof, certify
-from iqcore._analysis.products import region_weights
+from iqcore._analysis.products import with_region_weights
 from iqcore._linear.arrays import Array
 from iqcore._model.controller import Controller
 from iqcore._model.loop import SATURATION
@@ -43,8 +43,9 @@ def try_high_gain(pool: Pool, low: Candidate, proof: Proof, radius: float) -> No
         if candidate and candidate.merit < 0.97 * low.merit and not pool.budget.spent:
             trials.append((candidate, K))
     for candidate, K in sorted(trials, key=lambda trial: trial[0].merit):
+        theta = with_region_weights(proof.parts[-1], proof.thetas[-1], 1 / K)
         attempt = certify(
-            candidate.task.problem, proof.parts, [*proof.thetas[:-1], _weighted(proof, 1 / K)],
+            candidate.task.problem, proof.parts, [*proof.thetas[:-1], theta],
             proof.certificate.P, proof.result.gamma, pool.selection.registry,
             gains=[term.region_gain for term in proof.certificate.terms],
             level=proof.certificate.level,
@@ -66,10 +67,3 @@ def _coupling(low: Candidate, proof: Proof) -> tuple[Array, Array]:
     form += signals.e.T @ signals.e / proof.cost**2
     w = signals.p[proof.parts[-1].port.p]
     return -w @ form @ signals.state.T, np.diag(w @ form @ w.T)
-
-
-def _weighted(proof: Proof, weights: Array) -> Array:
-    """The dead zone's parameters, scaled channel by channel to these weights."""
-    theta, shares = proof.thetas[-1], region_weights(proof.parts[-1])
-    factors = (shares != 0) @ (weights / (theta @ shares))
-    return np.where(shares.any(axis=1), theta * factors, theta)

@@ -15,10 +15,15 @@ from iqcore._model.problem import Problem
 
 @attrs.frozen
 class Pace:
-    """The frequency that matters most in a plant, and radii for its poles from moderate to none."""
+    """The frequency that matters most in a plant, a radius for its poles, and wider ones to try."""
 
     omega: float
-    radii: tuple[float | None, ...]
+    radius: float
+    wider: tuple[float | None, ...] = ()
+
+    @property
+    def radii(self) -> tuple[float | None, ...]:
+        return (self.radius, *self.wider)
 
     @classmethod
     def of(cls, problem: Problem, poles: Array | None = None) -> Pace:
@@ -31,6 +36,6 @@ class Pace:
         else:
             omega = fastest = frequency_range(own if poles is None else poles)[0]
         if goal.max_frequency is not None:
-            return cls(min(omega, goal.max_frequency / 4), (goal.max_frequency,))
+            return cls(min(omega, goal.max_frequency / 4), goal.max_frequency)
         radius = max(min(8 * fastest, max(32 * omega, 2 * fastest)), 8 * (goal.min_decay or 0))
-        return cls(max(omega, 2 * (goal.min_decay or 0)), (radius, 5 * radius, 50 * radius, None))
+        return cls(max(omega, 2 * (goal.min_decay or 0)), radius, (5 * radius, 50 * radius, None))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import attrs
 
@@ -16,6 +17,7 @@ from iqcore._analysis.selection import Selection
 from iqcore._analysis.task import Task
 from iqcore._errors import InputError
 from iqcore._model.problem import Problem, asks_gain
+from iqcore._model.result import Skipped
 from iqcore._synthesis.plan import Draft
 
 _RUNGS = 3
@@ -101,6 +103,10 @@ class Pool:
         elif candidate is not None:
             self.proven.append((candidate, attempt))
             self.budget.report("design", attempt.result.gamma)
+
+    def record_no_recipe(self, skipped: Sequence[Skipped]) -> None:
+        detail = "the saturation in a form that a design can use"
+        self.record(None, Failure("uncovered", detail, tuple(skipped)))
 
     def choice(self) -> tuple[Candidate, Proof] | None:
         """The best merit among the proofs within the slack of the best one; the first of equals."""

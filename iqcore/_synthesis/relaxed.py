@@ -39,7 +39,7 @@ def try_relaxations(pool: Pool, parts: Sequence[Part], recipe: Recipe, pace: Pac
     for share in _SHRINKING[::-1]:
         if pool.proven:
             break
-        radius = max(share * (pace.radii[0] or 0), 2 * (goal.min_decay or 0))
+        radius = max(share * pace.radius, 2 * (goal.min_decay or 0))
         linear = attrs.evolve(goal, disturbance_norm=None, region_vertices=None)
         linear = attrs.evolve(linear, max_frequency=min(radius, goal.max_frequency or radius))
         plan = Plan(
@@ -51,6 +51,5 @@ def try_relaxations(pool: Pool, parts: Sequence[Part], recipe: Recipe, pace: Pac
 
 def _offer_first(pool: Pool, plan: Plan, cost: float, pace: Pace) -> None:
     for share in _SHRINKING:
-        radius = share * (pace.radii[0] or pace.omega)
-        if pool.offer(holding(pool, plan, cost, radius), cost):
+        if pool.offer(holding(pool, plan, cost, share * pace.radius), cost):
             return

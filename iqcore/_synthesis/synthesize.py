@@ -117,7 +117,7 @@ def _caution(pool: Pool) -> str:
     chosen, problem = pool.choice(), pool.problem
     if chosen is None or problem.objective.max_frequency:
         return ""
-    if (fastest := _fastest_pole(chosen[0])) > (Pace.of(problem).radii[0] or math.inf):
+    if (fastest := _fastest_pole(chosen[0])) > Pace.of(problem).radius:
         return f"Its poles are as fast as {fastest:.3g} rad/s; set max_frequency for slower ones."
     if problem.saturation is None and problem.plant.size("x") >= SMALLEST_UNSATURATED_ORDER:
         return "A design this large bounds the control effort, so a higher gain may do better."
@@ -132,7 +132,7 @@ def _radius_against_runaway(pool: Pool) -> float | None:
     penalised = plant.Deu.size and np.linalg.matrix_rank(plant.Deu) == plant.size("u")
     if penalised or plant.size("x") > LARGEST_LMI_ORDER:
         return None
-    radius, chosen = Pace.of(pool.problem).radii[0] or 0.0, pool.choice()
+    radius, chosen = Pace.of(pool.problem).radius, pool.choice()
     if chosen is None:
         return radius if pool.aim < math.inf else None
     return radius if _fastest_pole(chosen[0]) > _RUNAWAY * radius else None
