@@ -1,8 +1,8 @@
-"""Time iqcore against plain cvxpy on chains of masses, and print the table of docs/benchmarks.md.
+"""Time iqcore and its rivals on chains of masses, and print the table of docs/benchmarks.md.
 
     python benchmarks/speed.py [--cap SECONDS] [--solvers A,B] [JOB ...]
 
-Each run is reported on standard error as it ends. The exit status is 1 if a target is missed.
+Each run is reported on standard error as it ends.
 """
 
 from __future__ import annotations
@@ -16,129 +16,116 @@ import attrs
 from speed_run import Run, run
 
 _OWN_CAP = 200.0
-_RIGHT = 0.01
-_HEAD = ("job", "iqcore", "memory", "γ", "fastest rival", "its γ", "speed-up", "target", "met")
+_SAME = 0.01
+_HEAD = ("job", "time", "memory", "figure", "against", "its time", "its figure", "ratio")
+_TITLES = {
+    "analysis": "analysis, {} states",
+    "parameters": "analysis, 80 states, {} constant parameters",
+    "design": "regional state feedback, {} states",
+    "pole_region": "the same in a pole region, {} states",
+    "attraction": "region of attraction, {} states",
+    "attraction_design": "design for that region, {} states",
+    "anti_windup": "static anti-windup, {} states",
+    "full_order": "full-order output feedback, {} states",
+    "fixed_order": "order 4 with uncertainty, {} states",
+    "cart": "the cart with every multiplier, {} states",
+}
+_YARDSTICKS = {
+    "hinfsyn": "`hinfsyn`",
+    "schur": "a Schur form of twice the order",
+    "analysis": "one analysis of the result",
+}
 
 
 @attrs.frozen
 class Job:
-    """A problem and its target. Rivals run only if the target has a `speedup`."""
+    """A problem of chain.py, and what it is timed against: "cvxpy", a yardstick, or nothing."""
 
     kind: str
-    states: int
-    speedup: float | None = None
-    seconds: float | None = None
-    megabytes: float | None = None
-    excess: float | None = None
-
-    @property
-    def title(self) -> str:
-        if self.kind == "cart":
-            return "the cart, design with every multiplier"
-        return f"{'regional ' * (self.kind == 'design')}{self.kind}, {self.states} states"
-
-    @property
-    def target(self) -> str:
-        wishes = (
-            self.speedup and f"{self.speedup:g} times faster",
-            self.seconds and f"under {self.seconds:g} s",
-            self.megabytes and f"under {self.megabytes:g} MB",
-            self.excess and f"γ within {self.excess:.0%}",
-        )
-        return ", ".join(filter(None, wishes))
+    size: int
+    against: str = ""
 
 
+_CONVEX = ("design", "pole_region", "attraction", "attraction_design", "anti_windup")
 JOBS = {
-    "analysis60": Job("analysis", 60, speedup=20),
-    "analysis100": Job("analysis", 100, speedup=100, megabytes=300),
-    "analysis200": Job("analysis", 200),
-    "analysis400": Job("analysis", 400, seconds=60, megabytes=1000),
-    "design40": Job("design", 40, speedup=3),
-    "design60": Job("design", 60, speedup=10, excess=0.02),
-    "design120": Job("design", 120, seconds=180, megabytes=2000),
-    "cart": Job("cart", 4, seconds=3),
+    f"{job.kind}{job.size}": job
+    for job in (
+        Job("analysis", 100, "cvxpy"),
+        Job("analysis", 500),
+        Job("analysis", 1000, "schur"),
+        Job("parameters", 10),
+        Job("parameters", 30),
+        *(job for kind in _CONVEX for job in (Job(kind, 60, "cvxpy"), Job(kind, 200))),
+        Job("full_order", 60, "hinfsyn"),
+        Job("full_order", 120, "hinfsyn"),
+        Job("fixed_order", 200, "analysis"),
+        Job("cart", 4),
+    )
 }
 
 
-def reported(kind: str, states: int, who: str, cap: float) -> Run:
-    done = run(kind, states, who, cap)
-    outcome = done.fault or f"γ = {done.gamma:.6g}, {done.megabytes:.0f} MB"
-    print(f"{kind} {states}, {who}: {done.seconds:.3g} s, {outcome}", file=sys.stderr, flush=True)
+def reported(job: Job, who: str, cap: float) -> Run:
+    done = run(job.kind, job.size, who, cap)
+    outcome = done.fault or f"{done.figure:.6g}, {done.megabytes:.0f} MB"
+    print(f"{job.kind} {job.size}, {who}: {done.seconds:.3g} s, {outcome}", file=sys.stderr)
     return done
 
 
-def fastest_rival(job: Job, right: float, solvers: Sequence[str], cap: float) -> Run | None:
-    """The fastest right answer; or else a run that was stopped, whose time is a lower bound."""
+def fastest_rival(job: Job, solvers: Sequence[str], cap: float) -> Run:
+    """The fastest run that agrees with the first answer; without one, a run that was stopped."""
     best = None
     for solver in solvers:
-        done = reported(job.kind, job.states, solver, cap)
-        if abs(done.gamma / right - 1) <= _RIGHT:
-            best, cap = done, done.seconds
-        elif done.fault == "stopped":
-            best = best or done
+        done = reported(job, solver, cap)
+        if best is None or math.isnan(best.figure):
+            best = best if best and math.isnan(done.seconds) else done
+        elif abs(done.figure / best.figure - 1) <= _SAME:
+            best = done
+        if not math.isnan(best.figure):
+            cap = best.seconds
     return best
 
 
-def measure(job: Job, solvers: Sequence[str], cap: float) -> tuple[Run, list[str]]:
-    """Our run, and the job's row of the table."""
-    ours = reported(job.kind, job.states, "iqcore", _OWN_CAP)
-    if math.isnan(ours.gamma):
-        return ours, [job.title, ours.fault or "not certified", *[""] * 5, job.target, "no"]
-    met = ours.seconds < (job.seconds or math.inf) and ours.megabytes < (job.megabytes or math.inf)
-    verdict, against = "yes" if met else "no", ["", "", ""]
-    if job.speedup:
-        right = ours.gamma
-        if job.kind == "design":
-            right = min(right, reported("optimum", job.states, "iqcore", _OWN_CAP).gamma)
-        rival = fastest_rival(job, right, solvers, cap)
-        against = _against(ours, rival)
-        least = min(right, rival.gamma) if rival and not rival.fault else right
-        if ours.gamma > least * (1 + (job.excess or math.inf)):
-            verdict = "no"
-        elif met and (rival is None or rival.seconds < job.speedup * ours.seconds):
-            verdict = "unknown" if rival is None or rival.fault else "no"
-    own = [f"{ours.seconds:.3g} s", f"{ours.megabytes:.0f} MB", f"{ours.gamma:.5g}"]
-    return ours, [job.title, *own, *against, job.target, verdict if job.target else ""]
+def row(job: Job, solvers: Sequence[str], cap: float) -> list[str]:
+    ours = reported(job, "iqcore", _OWN_CAP)
+    figure = ours.fault or ("not certified" if math.isnan(ours.figure) else f"{ours.figure:.4g}")
+    title = _TITLES[job.kind].format(job.size)
+    own = [title, f"{ours.seconds:.3g} s", f"{ours.megabytes:.0f} MB", figure]
+    if not job.against:
+        return [*own, *[""] * 4]
+    if job.against == "cvxpy":
+        other = fastest_rival(job, solvers, cap)
+    else:
+        other = reported(job, job.against, cap)
+    ratio, over = other.seconds / ours.seconds, "over " * (other.fault == "stopped")
+    return [
+        *own,
+        _YARDSTICKS.get(other.who, other.who),
+        f"{over}{other.seconds:.3g} s",
+        other.fault if math.isnan(other.figure) else f"{other.figure:.4g}",
+        f"{over}{ratio:.3g}" if ratio >= 1 else f"1/{1 / ratio:.3g}",
+    ]
 
 
-def _against(ours: Run, rival: Run | None) -> list[str]:
-    if rival is None:
-        return ["none is right", "", ""]
-    ratio = f"{rival.seconds / ours.seconds:.3g}"
-    if rival.fault:
-        return [f"none in {rival.seconds:g} s", "", f"over {ratio}"]
-    cost = f"{rival.who}, {rival.seconds:.3g} s, {rival.megabytes:.0f} MB"
-    return [cost, f"{rival.gamma:.5g}", ratio]
-
-
-def installed_solvers() -> list[str]:
+def main() -> None:
     import cvxpy
 
-    return cvxpy.installed_solvers()
-
-
-def main() -> int:
-    parser = argparse.ArgumentParser(description="Time iqcore against plain cvxpy.")
+    parser = argparse.ArgumentParser(description="Time iqcore against its rivals.")
     parser.add_argument("jobs", nargs="*", help=f"any of {', '.join(JOBS)}; by default all")
-    parser.add_argument("--cap", type=float, default=50.0, help="seconds that a rival may take")
-    parser.add_argument("--solvers", default="SDPA,SCS,CLARABEL", help="the rivals, by cvxpy name")
+    parser.add_argument("--cap", type=float, default=200.0, help="seconds that a rival may take")
+    parser.add_argument("--solvers", default="CLARABEL,SDPA,SCS", help="the most accurate first")
     options = parser.parse_args()
     if unknown := set(options.jobs) - set(JOBS):
         parser.error(f"no job {min(unknown)!r}; choose from {', '.join(JOBS)}")
     if not 0 < options.cap < math.inf:
         parser.error("--cap: needs a positive number of seconds")
     solvers = options.solvers.upper().split(",")
-    if missing := set(solvers) - set(installed_solvers()):
+    if missing := set(solvers) - set(cvxpy.installed_solvers()):
         parser.error(f"--solvers: {min(missing)} is not installed; install it or leave it out")
-    found = {name: measure(JOBS[name], solvers, options.cap) for name in options.jobs or JOBS}
-    rows = [row for _, row in found.values()]
-    for row in (_HEAD, ["---"] * len(_HEAD), *rows):
-        print(f"| {' | '.join(row)} |")
-    if {"analysis200", "analysis400"} <= set(found):
-        growth = math.log2(found["analysis400"][0].seconds / found["analysis200"][0].seconds)
-        print(f"\nFrom 200 to 400 states, the time of an analysis grows as n^{growth:.1f}.")
-    return int(any(row[-1] == "no" for row in rows))
+    for cells in (_HEAD, ["---"] * len(_HEAD)):
+        print(f"| {' | '.join(cells)} |")
+    for name in options.jobs or JOBS:
+        print(f"| {' | '.join(row(JOBS[name], solvers, options.cap))} |", flush=True)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

@@ -1,8 +1,9 @@
 """One timed run in a process of its own, so that its peak memory is its own and it can be stopped.
 
-    python benchmarks/speed_run.py analysis|design|optimum|cart STATES iqcore|SOLVER SECONDS
+    python benchmarks/speed_run.py JOB SIZE WHO SECONDS
 
-The last line of the output is JSON.
+JOB is a problem of chain.py. WHO is iqcore, a solver of cvxpy, or one of the yardsticks `hinfsyn`,
+`schur` and `analysis`. Times are CPU seconds, and the last line of the output is JSON.
 """
 
 from __future__ import annotations
@@ -27,20 +28,20 @@ _ONE_THREAD = dict.fromkeys(
 
 @attrs.frozen
 class Run:
-    """`gamma` is NaN if there was no answer, and `fault` then says why."""
+    """`figure` is γ or the region's scale. It is NaN without an answer, and `fault` says why."""
 
     who: str
     seconds: float
     megabytes: float = math.nan
-    gamma: float = math.nan
+    figure: float = math.nan
     fault: str = ""
 
 
-def run(job: str, states: int, who: str, cap: float) -> Run:
+def run(job: str, size: int, who: str, cap: float) -> Run:
     """Run a job in a new process, whose call is stopped after `cap` seconds."""
-    command = [sys.executable, __file__, job, str(states), who, str(cap)]
+    command = [sys.executable, __file__, job, str(size), who, str(cap)]
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | _ONE_THREAD)
-    if done.returncode == -signal.SIGALRM:
+    if done.returncode == -signal.SIGPROF:
         return Run(who, cap, fault="stopped")
     lines = [line for line in done.stdout.splitlines() if line.startswith("{")]
     if done.returncode or not lines:
@@ -49,39 +50,52 @@ def run(job: str, states: int, who: str, cap: float) -> Run:
     return Run(who, **json.loads(lines[-1]))
 
 
-def _prepared(job: str, states: int, who: str) -> Callable[[], float]:
+def _prepared(job: str, size: int, who: str) -> Callable[[], float]:
     """The call to be timed. Imports, and the search for plugins, are done before it."""
     import chain
+    import numpy as np
+    import scipy.linalg
 
     import iqcore
 
-    if who != "iqcore":
+    if who == "schur":
+        matrix = np.random.default_rng(0).standard_normal((2 * size, 2 * size))
+        return lambda: math.nan * len(scipy.linalg.schur(matrix))
+    problem = iqcore.load_example(job) if job == "cart" else getattr(chain, job)(size)
+    if who not in ("iqcore", "analysis"):
         import rivals
 
-        return lambda: getattr(rivals, job)(states, who)
-    solve = iqcore.analyze if job == "analysis" else iqcore.synthesize
-    if job == "cart":
-        problem = iqcore.load_example("cart")
-    elif job == "optimum":
-        problem = chain.design(states, slack=1e-3)
-    else:
-        problem = getattr(chain, job)(states)
+        if who == "hinfsyn":
+            import control  # noqa: F401
+        return lambda: getattr(rivals, job)(problem, who)
     registry = iqcore.Registry.installed()
-    return lambda: solve(problem, registry=registry).gamma or math.nan
+    solve = iqcore.synthesize
+    if job in ("analysis", "parameters", "attraction"):
+        solve = iqcore.analyze
+    elif job == "anti_windup":
+        solve = iqcore.anti_windup
+    if who == "analysis":
+        problem, solve = solve(problem, registry=registry).closed_loop, iqcore.analyze
+
+    def call() -> float:
+        result = solve(problem, registry=registry)
+        return result.gamma or result.region_scale or math.nan
+
+    return call
 
 
-def main(job: str, states: str, who: str, cap: str) -> None:
+def main(job: str, size: str, who: str, cap: str) -> None:
     if sys.platform == "linux":
         resource.setrlimit(resource.RLIMIT_AS, (_MEMORY_CAP, _MEMORY_CAP))
-    call = _prepared(job, int(states), who)
-    signal.setitimer(signal.ITIMER_REAL, float(cap))
-    started = time.perf_counter()
-    gamma = call()
-    seconds = time.perf_counter() - started
-    signal.setitimer(signal.ITIMER_REAL, 0)
+    call = _prepared(job, int(size), who)
+    signal.setitimer(signal.ITIMER_PROF, float(cap))
+    started = time.process_time()
+    figure = call()
+    seconds = time.process_time() - started
+    signal.setitimer(signal.ITIMER_PROF, 0)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     megabytes = peak * (1 if sys.platform == "darwin" else 1024) / 1e6
-    print("\n" + json.dumps({"seconds": seconds, "megabytes": megabytes, "gamma": gamma}))
+    print("\n" + json.dumps({"seconds": seconds, "megabytes": megabytes, "figure": figure}))
 
 
 if __name__ == "__main__":
