@@ -100,6 +100,9 @@ class FrequencyResponse:
         nodes[0] = (loop.e, loop.d, 1 / gain)
         links[0] /= gain
         scales = graph_scales(links)
+        if len(nodes) > 1 and not (links[0, 1:].any() or links[1:, 0].any()):
+            # Nothing ties the blocks to d, and one that only sends makes them all drift together.
+            scales[0] = np.exp(np.log(scales[1:]).mean())
         outputs, inputs = map(np.ones, peaks.shape)
         for (q, p, bound), scale in zip(nodes, scales / scales[0], strict=True):
             inputs[p], outputs[q] = scale, scale / bound

@@ -24,6 +24,7 @@ from iqcore_plugins.delay import Delay
 from iqcore_plugins.polytope import Polytope
 from iqcore_plugins.popov import Popov
 from iqcore_plugins.sector import Sector
+from iqcore_plugins.time_varying import TimeVaryingScalar
 
 CART = load_example("cart")
 
@@ -112,6 +113,19 @@ def test_a_stated_guarantee_out_of_reach_is_not_certified():
 
 def test_the_designed_region_is_nearly_all_that_can_be_recovered():
     assert 0.985 < synthesize(unstable_scalar(region_vertices=[[1]])).region_scale < 1
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1.0, 1e4])
+def test_the_designed_region_of_an_uncertain_plant_is_that_of_its_worst_member(unit):
+    """dx/dt = (1 + δ₁ + δ₂) x + sat(u) can be recovered up to x = limit / 1.002."""
+    plant = MatrixPlant(1, Bu=1, Bp=[[0.001, 0.001]], Cq=[[1], [1]])
+    blocks = [TimeVaryingScalar(size=1, bound=1.0)] * 2
+    goal = Objective(region_vertices=[[unit]])
+    steps = []
+    problem = Problem(plant, blocks, Saturation(unit), objective=goal)
+    result = synthesize(problem, settings=Settings(progress=steps.append))
+    assert 0.98 < 1.002 * result.region_scale < 1
+    assert not any("members" in step.stage for step in steps)  # the convex design was enough
 
 
 def test_an_unstable_plant_has_no_global_design():
