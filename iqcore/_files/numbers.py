@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 from iqcore._errors import InputError
@@ -43,10 +43,6 @@ def read_array(value: Any, field: str, symbol: Symbol = None) -> Array:
         value = _matlab_rows(value, field, symbol)
         value = value[0] if len(value) == 1 else value
     return model_array(read_nested(value, field, symbol), field)
-
-
-def read_arrays(given: Mapping[str, Any], section: str, names: Iterable[str]) -> dict[str, Array]:
-    return {name: read_array(given[name], f"{section}.{name}") for name in names if name in given}
 
 
 def read_nested(value: Any, field: str, symbol: Symbol = None) -> Any:
