@@ -203,10 +203,10 @@ def _likely_slip(problem: Problem) -> str:
 
 
 def against_frozen_loops(
-    problem: Problem, response: FrequencyResponse, *, effort: int = 40, start: Choices | None = None
+    problem: Problem, response: FrequencyResponse, *, start: Choices | None = None
 ) -> str | None:
     """The costlier search, for when no proof was found."""
-    found = growing_mode(problem, response.loop, effort=effort, start=start)
+    found = growing_mode(problem, response.loop, start=start)
     return f"The unsaturated loop is unstable, with {_pole(problem, found)}." if found else None
 
 
