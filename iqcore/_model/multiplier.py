@@ -13,6 +13,7 @@ from iqcore._errors import FactorizationError, InputError
 from iqcore._linear.arrays import Array, real_number
 from iqcore._linear.time_domain import checked_sample_time
 from iqcore._model.factorization import Factorization
+from iqcore._model.fields import NONNEGATIVE, checked
 from iqcore._model.uncertainty import Uncertainty
 
 
@@ -21,14 +22,6 @@ def _stable_poles(values: Iterable[complex]) -> tuple[complex, ...]:
     if not all(pole.real < 0 and abs(pole) < 1e300 for pole in poles):
         raise InputError(f"poles: must be finite with negative real parts, found {poles}")
     return poles
-
-
-def _sample_time(value: Any) -> float | None:
-    return checked_sample_time(value, "sample_time")
-
-
-def _decay(value: Any) -> float:
-    return real_number(value, "decay", at_least=0)
 
 
 @final
@@ -51,8 +44,10 @@ class Context:
     """
 
     poles: tuple[complex, ...] = attrs.field(default=(), converter=_stable_poles)
-    sample_time: float | None = attrs.field(default=None, converter=_sample_time, kw_only=True)
-    decay: float = attrs.field(default=0.0, converter=_decay, kw_only=True)
+    sample_time: float | None = attrs.field(
+        default=None, validator=checked(checked_sample_time), kw_only=True
+    )
+    decay: float = attrs.field(default=0.0, validator=NONNEGATIVE, kw_only=True)
 
     @property
     def rates(self) -> tuple[float, ...]:

@@ -9,8 +9,9 @@ import attrs
 import numpy as np
 
 from iqcore._errors import InputError
-from iqcore._linear.arrays import SAME_ARRAY, Array, real_array, real_number
+from iqcore._linear.arrays import SAME_ARRAY, Array, real_array
 from iqcore._linear.statespace import StateSpace
+from iqcore._model.fields import NONNEGATIVE
 
 
 def _times(value: Any) -> Array:
@@ -27,10 +28,6 @@ def _values(value: Any) -> Array:
 
 def _delays(value: Any) -> Array:
     return real_array(value, "delays")
-
-
-def _delay(value: Any) -> float:
-    return real_number(value, "delay", at_least=0)
 
 
 @final
@@ -108,7 +105,7 @@ class PiecewiseLinear:
 class PureDelay:
     """p(t) = q(t - delay) on every channel, with q zero before the start."""
 
-    delay: float = attrs.field(converter=_delay)
+    delay: float = attrs.field(validator=NONNEGATIVE)
 
 
 @final

@@ -14,6 +14,7 @@ from iqcore._linear.convert import is_system
 from iqcore._linear.time_domain import TimeDomain, time_domain
 from iqcore._model.controller import Controller
 from iqcore._model.design import Design, fit_design
+from iqcore._model.fields import checked
 from iqcore._model.measures import MEASURES, STABILITY, Measure
 from iqcore._model.plant import MatrixPlant, Plant, realized
 from iqcore._model.saturation import Saturation
@@ -21,19 +22,9 @@ from iqcore._model.uncertainty import Uncertainty
 from iqcore._model.wiring import controller_from_system, fit_controller
 
 
-def _optional(**limits: float) -> Any:
-    """A validator for None, or for a number within the limits."""
-
-    def validate(instance: Any, field: Any, value: Any) -> None:
-        if value is not None:
-            number = real_number(value, f"objective.{field.name}", **limits)
-            object.__setattr__(instance, field.name, number)
-
-    return validate
-
-
-def _slack(value: Any) -> float:
-    return real_number(value, "objective.slack", at_least=0)
+def _number(**limits: float) -> Any:
+    """A validator for a number of the objective within the limits."""
+    return checked(lambda value, name: real_number(value, f"objective.{name}", **limits))
 
 
 def _measure_name(value: Any) -> str:
@@ -77,12 +68,12 @@ class Objective:
         `disturbance_norm` bounds the peak of d. ``"decay_rate"`` asks for a rate in place of γ.
     """
 
-    disturbance_norm: float | None = attrs.field(default=None, validator=_optional(above=0))
-    slack: float = attrs.field(default=0.01, converter=_slack)
-    max_gamma: float | None = attrs.field(default=None, validator=_optional(above=0))
-    min_decay: float | None = attrs.field(default=None, validator=_optional(at_least=0))
-    min_damping: float | None = attrs.field(default=None, validator=_optional(at_least=0))
-    max_frequency: float | None = attrs.field(default=None, validator=_optional(above=0))
+    disturbance_norm: float | None = attrs.field(default=None, validator=_number(above=0))
+    slack: float = attrs.field(default=0.01, validator=_number(at_least=0))
+    max_gamma: float | None = attrs.field(default=None, validator=_number(above=0))
+    min_decay: float | None = attrs.field(default=None, validator=_number(at_least=0))
+    min_damping: float | None = attrs.field(default=None, validator=_number(at_least=0))
+    max_frequency: float | None = attrs.field(default=None, validator=_number(above=0))
     region_vertices: Array | None = attrs.field(default=None, converter=_vertices, eq=SAME_ARRAY)
     measure: str = attrs.field(default="l2", converter=_measure_name)
 
