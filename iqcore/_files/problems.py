@@ -26,6 +26,7 @@ from iqcore._files.text import located, read_table
 from iqcore._files.writing import json_text, toml_text
 from iqcore._linear.arrays import require_dimensions
 from iqcore._model.design import Design
+from iqcore._model.fields import require_type
 from iqcore._model.measures import MEASURES
 from iqcore._model.naming import declared
 from iqcore._model.problem import Objective, Problem
@@ -71,8 +72,7 @@ def load_problem(path: PathLike, *, registry: Registry | None = None) -> Problem
 
 def save_problem(problem: Problem, path: PathLike) -> None:
     """Write a problem to one self-contained file, ``.toml`` or ``.json``. Numbers are exact."""
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem: needs a Problem, found {type(problem).__name__}")
+    require_type(problem, Problem, "problem")
     suffix = as_path(path).suffix.lower()
     if suffix not in (".toml", ".json"):
         raise InputError(f"{path}: the name of a problem file must end in .toml or .json")

@@ -20,6 +20,7 @@ from iqcore._files.text import located, read_table
 from iqcore._files.writing import json_text
 from iqcore._linear.arrays import real_number, whole_number
 from iqcore._model.controller import adds_only_anti_windup
+from iqcore._model.fields import require_type
 from iqcore._model.loop import SATURATION
 from iqcore._model.multiplier import Multipliers
 from iqcore._model.naming import declared, parameters_of
@@ -48,8 +49,7 @@ def save_result(result: Result, path: PathLike) -> None:
 
     The file is replaced in one step, and every number reads back exactly.
     """
-    if not isinstance(result, Result):
-        raise InputError(f"result: needs a Result, found {type(result).__name__}")
+    require_type(result, Result, "result")
     write_atomically(path, result_text(result))
 
 

@@ -22,6 +22,7 @@ from iqcore._linear.convert import as_statespace
 from iqcore._linear.spectral import PADDING, input_sizes, is_positive, j_spectral_factor
 from iqcore._linear.statespace import StateSpace
 from iqcore._linear.time_domain import TimeDomain, time_domain
+from iqcore._model.fields import require_type
 from iqcore._model.uncertainty import Uncertainty
 
 
@@ -187,8 +188,7 @@ def _values(f: Factorization, parameters: Mapping[str, Any] | None) -> dict[Unkn
 def _fixed(
     f: Factorization, block: Uncertainty, parameters: Mapping[str, Any] | None, form: str
 ) -> Factorization:
-    if not isinstance(block, Uncertainty):
-        raise InputError(f"block: needs an Uncertainty, found {type(block).__name__}")
+    require_type(block, Uncertainty, "block")
     if fault := structural_fault(f, block.shape):
         raise InputError(f"factorization: {fault}")
     if f.levels is not None:

@@ -1,4 +1,4 @@
-"""Validators for the attrs fields of plugins. Their errors name the field."""
+"""Validators for attrs fields and for arguments. Their errors name the field."""
 
 from __future__ import annotations
 
@@ -51,3 +51,10 @@ def checked(read: Callable[..., Any], **limits: Any) -> Callable[[Any, Any, Any]
 
 
 ARRAY = checked(real_array)
+
+
+def require_type(value: Any, expected: type, field: str, advice: str = "") -> None:
+    """Refuse an argument of another class."""
+    if not isinstance(value, expected):
+        wanted = f"{'an' if expected.__name__[0] in 'OU' else 'a'} {expected.__name__}"
+        raise InputError(f"{field}: needs {wanted}, found {type(value).__name__}{advice}")

@@ -14,7 +14,7 @@ from iqcore._linear.convert import is_system
 from iqcore._linear.time_domain import TimeDomain, time_domain
 from iqcore._model.controller import Controller
 from iqcore._model.design import Design, fit_design
-from iqcore._model.fields import checked
+from iqcore._model.fields import checked, require_type
 from iqcore._model.measures import MEASURES, STABILITY, Measure
 from iqcore._model.plant import MatrixPlant, Plant, realized
 from iqcore._model.saturation import Saturation
@@ -117,8 +117,8 @@ class Problem:
     ) -> None:
         if not isinstance(plant, Plant) and _is_foreign(plant):
             plant = MatrixPlant.from_system(plant)
-        _require(plant, Plant, "plant")
-        _require(name, str, "name")
+        require_type(plant, Plant, "plant")
+        require_type(name, str, "name")
         matrices, own_blocks = realized(plant)
         given = uncertainty if isinstance(uncertainty, Iterable) else [uncertainty]
         blocks = (*own_blocks, *given)
@@ -133,7 +133,7 @@ class Problem:
         objective = Objective() if objective is None else objective
         _check_objective(matrices, saturation, objective)
         design = Design() if design is None else design
-        _require(design, Design, "design")
+        require_type(design, Design, "design")
         self.__attrs_init__(  # type: ignore[attr-defined]
             matrices, blocks, saturation, controller, objective, name, fit_design(matrices, design)
         )
@@ -175,12 +175,6 @@ def without_pole_region(problem: Problem) -> Problem:
     return attrs.evolve(problem, objective=goal)
 
 
-def _require(value: Any, expected: type, field: str, advice: str = "") -> None:
-    if not isinstance(value, expected):
-        wanted = f"{'an' if expected.__name__[0] in 'OU' else 'a'} {expected.__name__}"
-        raise InputError(f"{field}: needs {wanted}, found {type(value).__name__}{advice}")
-
-
 def _place_of(value: Any) -> str:
     """Advice for something that was given as an uncertainty block."""
     if isinstance(value, Saturation | Controller | Objective | Design):
@@ -190,7 +184,7 @@ def _place_of(value: Any) -> str:
 
 def _check_blocks(plant: MatrixPlant, blocks: tuple[Uncertainty, ...]) -> None:
     for index, block in enumerate(blocks):
-        _require(block, Uncertainty, f"uncertainty[{index}]", _place_of(block))
+        require_type(block, Uncertainty, f"uncertainty[{index}]", _place_of(block))
     for axis, signal, where in ((0, "p", "columns of Bp"), (1, "q", "rows of Cq")):
         taken = sum(block.shape[axis] for block in blocks)
         if taken != plant.size(signal):
@@ -208,7 +202,7 @@ def _in_time(block: Uncertainty, index: int, sample_time: float | None) -> Uncer
 
 
 def _fit_saturation(plant: MatrixPlant, saturation: Saturation) -> Saturation:
-    _require(saturation, Saturation, "saturation", "; write Saturation(limit)")
+    require_type(saturation, Saturation, "saturation", "; write Saturation(limit)")
     count, found = plant.size("u"), len(saturation.upper)
     if count == 0 or found not in (1, count):
         raise InputError(
@@ -228,12 +222,12 @@ def _is_foreign(value: Any) -> bool:
 def _fit_controller(plant: MatrixPlant, controller: Any, saturates: bool) -> Controller:
     if not isinstance(controller, Controller) and _is_foreign(controller):
         controller = controller_from_system(plant, controller)
-    _require(controller, Controller, "controller", "; a gain with u = K x is Controller(D=K)")
+    require_type(controller, Controller, "controller", "; a gain with u = K x is Controller(D=K)")
     return fit_controller(plant, controller, saturates)
 
 
 def _check_objective(plant: MatrixPlant, saturation: Saturation | None, goal: Objective) -> None:
-    _require(goal, Objective, "objective")
+    require_type(goal, Objective, "objective")
     if goal.disturbance_norm is not None and not plant.size("d"):
         raise InputError("objective.disturbance_norm: the plant has no disturbance (no Bd)")
     measure = MEASURES[goal.measure]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from iqcore._errors import InputError
+from iqcore._model.fields import require_type
 from iqcore._plot.canvas import GREY, LIMIT, finish, literal, stacked_axes
 from iqcore._simulation.simulate import Simulation
 
@@ -57,8 +58,7 @@ def time_response(
     label
         The run's name in the legend.
     """
-    if not isinstance(simulation, Simulation):
-        raise InputError(f"simulation: needs a Simulation, found {type(simulation).__name__}")
+    require_type(simulation, Simulation, "simulation")
     names = _checked(default_signals(simulation) if signals is None else signals, simulation)
     panels = stacked_axes(axes, len(names), "axes")
     for ax, name in zip(panels, names, strict=True):

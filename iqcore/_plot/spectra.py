@@ -17,6 +17,7 @@ from iqcore._linear.response import Response, around, spectral_norms, summits
 from iqcore._linear.scaling import frequency_range
 from iqcore._linear.statespace import StateSpace
 from iqcore._linear.time_domain import TimeDomain
+from iqcore._model.fields import require_type
 from iqcore._model.linear_witness import Choices
 from iqcore._model.loop import BlockKey, build_loop
 from iqcore._model.problem import Problem, is_sampled
@@ -67,8 +68,7 @@ class Proof:
 
 def proofs_of(result: Result, registry: Registry | None) -> list[Proof]:
     """One for each cell. The first sets the bound."""
-    if not isinstance(result, Result):
-        raise InputError(f"result: needs a Result, found {type(result).__name__}")
+    require_type(result, Result, "result")
     if result.certificate is None:
         raise InputError(f"result: has no certificate to draw; its status is {result.status}")
     try:

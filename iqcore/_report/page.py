@@ -14,6 +14,7 @@ from iqcore._errors import InputError
 from iqcore._files.atomic import PathLike, require_page_name, require_writable, write_atomically
 from iqcore._model import naming, summary
 from iqcore._model.controller import CONTROLLER_LAYOUT
+from iqcore._model.fields import require_type
 from iqcore._model.problem import Problem
 from iqcore._model.result import Result, Term, Verdict
 from iqcore._model.uncertainty import fields_of
@@ -58,8 +59,7 @@ def write_report(result: Result, path: PathLike, *, registry: Registry | None = 
     registry
         Where to find the multipliers of a result that was loaded from a file.
     """
-    if not isinstance(result, Result):
-        raise InputError(f"result: needs a Result, found {type(result).__name__}")
+    require_type(result, Result, "result")
     require_page_name(path)
     require_writable(path)
     check = check_result(result, registry=registry) if result.status == "certified" else None

@@ -11,6 +11,7 @@ import numpy as np
 
 from iqcore._errors import InputError
 from iqcore._linear.arrays import Array, real_array, real_number
+from iqcore._model.fields import require_type
 from iqcore._model.problem import Problem
 from iqcore._model.result import Result
 from iqcore._simulation.integration import Integration
@@ -89,8 +90,7 @@ def simulate(
     if duration is None and times is not None:
         duration = times[-1]
     if witness is not None:
-        if not isinstance(witness, Witness):
-            raise InputError(f"witness: needs a Witness, found {type(witness).__name__}")
+        require_type(witness, Witness, "witness")
         duration = witness.duration if duration is None else duration
         disturbance = witness.disturbance if disturbance is None else disturbance
         members = witness.members if members is None else members
