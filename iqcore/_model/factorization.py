@@ -17,8 +17,9 @@ from iqcore._linear.affine import (
     evaluate,
     unknowns_of,
 )
-from iqcore._linear.arrays import EPS, Array, largest, real_array, real_number, selectors
+from iqcore._linear.arrays import EPS, Array, adjoint, largest, real_array, real_number, selectors
 from iqcore._linear.convert import as_statespace
+from iqcore._linear.response import Response
 from iqcore._linear.spectral import PADDING, input_sizes, is_positive, j_spectral_factor
 from iqcore._linear.statespace import StateSpace
 from iqcore._linear.time_domain import TimeDomain, time_domain
@@ -248,6 +249,16 @@ def coordinates(unknown: Unknown, parameters: Mapping[str, Any]) -> Array:
     if not np.array_equal(scalars @ flat, matrix.reshape(-1)):
         raise InputError(f"{field}: lacks its diagonal, symmetric or skew structure")
     return scalars
+
+
+def multiplier_of(f: Factorization, block: Uncertainty, middle: Array, omegas: Array) -> Array:
+    """Ψ~MΨ on (q, p), or on (q, p, r), at each frequency of the continuous image."""
+    values, (rows, columns) = Response(f._time.continuous(f.filter))(omegas), block.shape
+    if f.reads_derivative:
+        rate = slice(rows + columns, rows + 2 * columns)
+        values[:, :, :columns] += 1j * omegas[:, None, None] * values[:, :, rate]
+        values = np.delete(values, rate, axis=2)
+    return adjoint(values) @ middle @ values
 
 
 def structural_fault(f: Factorization, shape: tuple[int, int]) -> str | None:

@@ -17,6 +17,7 @@ from iqcore._linear.response import Response, around, spectral_norms, summits
 from iqcore._linear.scaling import frequency_range
 from iqcore._linear.statespace import StateSpace
 from iqcore._linear.time_domain import TimeDomain
+from iqcore._model.factorization import multiplier_of
 from iqcore._model.fields import require_type
 from iqcore._model.linear_witness import Choices
 from iqcore._model.loop import BlockKey, build_loop
@@ -97,16 +98,12 @@ def frequencies(proofs: Sequence[Proof]) -> Array:
 
 def multiplier_response(proof: Proof, block: BlockKey, omegas: Array) -> Array:
     """Π(jω) on (q, p), summed over a block's multipliers. A regional one is taken at r = 0."""
-    total = 0
+    total: Array | int = 0
     for iqc, middle in zip(proof.inequality.iqcs, proof.weights.middles, strict=True):
         if iqc.port.key == block:
-            rows, columns = iqc.port.block.shape
-            full = Response(proof.time.continuous(iqc.factorization.filter))(omegas)
-            psi = full[:, :, : rows + columns].astype(complex)
-            if iqc.factorization.reads_derivative:
-                from_rate = full[:, :, rows + columns : rows + 2 * columns]
-                psi[:, :, :columns] += 1j * omegas[:, None, None] * from_rate
-            total = total + adjoint(psi) @ middle @ psi
+            Pi = multiplier_of(iqc.factorization, iqc.port.block, middle, omegas)
+            size = sum(iqc.port.block.shape)
+            total = total + Pi[:, :size, :size]
     return np.asarray(total)
 
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from iqcore._errors import FactorizationError
 from iqcore._linear.affine import diagonal_blocks
-from iqcore._linear.arrays import Array, adjoint, largest, selectors
-from iqcore._linear.response import Response, is_stable
+from iqcore._linear.arrays import Array, largest, selectors
+from iqcore._linear.response import is_stable
 from iqcore._linear.spectral import PADDING, input_sizes, inverse
 from iqcore._linear.statespace import stack
-from iqcore._model.factorization import Factorization
+from iqcore._model.factorization import Factorization, multiplier_of
 from iqcore._model.uncertainty import Uncertainty
 from iqcore.testing._counterexample import (
     ConformanceError,
@@ -68,16 +68,6 @@ def _regional_weights(family: Family) -> Array:
     if Psi.B[:, -rows:].any() or largest(with_r) > 1e-12 * size:
         raise ConformanceError("the signal r may enter only through the terms -2 λᵢ pᵢ rᵢ")
     return weights
-
-
-def multiplier_of(f: Factorization, block: Uncertainty, middle: Array, omegas: Array) -> Array:
-    """Ψ~MΨ on (q, p), or on (q, p, r), at each frequency of the continuous image."""
-    values, (rows, columns) = Response(f._time.continuous(f.filter))(omegas), block.shape
-    if f.reads_derivative:
-        rate = slice(rows + columns, rows + 2 * columns)
-        values[:, :, :columns] += 1j * omegas[:, None, None] * values[:, :, rate]
-        values = np.delete(values, rate, axis=2)
-    return adjoint(values) @ middle @ values
 
 
 def _where(family: Family, theta: Array) -> str:
