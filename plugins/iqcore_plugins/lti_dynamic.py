@@ -1,7 +1,6 @@
 """Unmodelled linear dynamics, and their dynamic D scalings."""
 
 from collections.abc import Mapping
-from typing import Self
 
 import attrs
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from iqcore import FactorizationError, Multiplier, StateSpace, Uncertainty
 from iqcore import authoring as iq
 from iqcore.authoring import Array, Context, Factorization, Operator, Properties
+from iqcore_plugins.time_varying import _FullBlock
 
 _LARGEST_SCALING = 20
 _MOST_STATES = 120
@@ -42,27 +42,14 @@ def _all_pass(rng: np.random.Generator, time_scale: float) -> StateSpace:
 
 
 @attrs.frozen
-class LtiDynamic(Uncertainty):
+class LtiDynamic(_FullBlock):
     """A stable `rows` × `columns` linear time-invariant system of peak gain at most `bound`."""
 
     kind = "lti_dynamic"
-    rows: int = attrs.field(validator=iq.COUNT)
-    columns: int = attrs.field(validator=iq.COUNT)
-    bound: float = attrs.field(validator=iq.NONNEGATIVE)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.rows, self.columns
 
     @property
     def properties(self) -> Properties:
-        return Properties(
-            linear=True,
-            time_invariant=True,
-            odd=True,
-            norm_bound=self.bound,
-            centre=np.zeros(self.shape),
-        )
+        return attrs.evolve(super().properties, time_invariant=True)
 
     def draw(self, rng: np.random.Generator, time_scale: float) -> Operator:
         U, _, V = np.linalg.svd(rng.standard_normal(self.shape), full_matrices=False)
@@ -87,9 +74,6 @@ class LtiDynamic(Uncertainty):
         q, p = (turn * x / (np.linalg.norm(x) or 1) for x in (q, p))
         left, right = (iq.side_by_side(*(_through(omega, z) for z in x)) for x in (p, q.conj()))
         return left @ np.full(self.shape, self.bound) @ right
-
-    def scaled(self, factor: float) -> Self:
-        return attrs.evolve(self, bound=factor * self.bound)
 
 
 @attrs.frozen

@@ -20,11 +20,9 @@ class TimeVaryingScalar(iq.ScalarParameter):
 
 
 @attrs.frozen
-class TimeVaryingFull(Uncertainty):
-    """p = Δ(t) q for any `rows` × `columns` matrix whose norm is at most `bound`."""
+class _FullBlock(Uncertainty):
+    """What the linear kinds share whose `rows` × `columns` members have a gain within `bound`."""
 
-    kind = "time_varying_full"
-    mobility = np.inf
     rows: int = attrs.field(validator=iq.COUNT)
     columns: int = attrs.field(validator=iq.COUNT)
     bound: float = attrs.field(validator=iq.NONNEGATIVE)
@@ -35,13 +33,22 @@ class TimeVaryingFull(Uncertainty):
 
     @property
     def properties(self) -> Properties:
-        return Properties(
-            linear=True,
-            memoryless=True,
-            odd=True,
-            norm_bound=self.bound,
-            centre=np.zeros(self.shape),
-        )
+        return Properties(linear=True, odd=True, norm_bound=self.bound, centre=np.zeros(self.shape))
+
+    def scaled(self, factor: float) -> Self:
+        return attrs.evolve(self, bound=factor * self.bound)
+
+
+@attrs.frozen
+class TimeVaryingFull(_FullBlock):
+    """p = Δ(t) q for any `rows` × `columns` matrix whose norm is at most `bound`."""
+
+    kind = "time_varying_full"
+    mobility = np.inf
+
+    @property
+    def properties(self) -> Properties:
+        return attrs.evolve(super().properties, memoryless=True)
 
     def draw(self, rng: np.random.Generator, time_scale: float) -> Operator:
         return iq.draw_gain(rng, time_scale, lambda: self.frozen(rng.random(self.freedom)).D)
@@ -54,9 +61,6 @@ class TimeVaryingFull(Uncertainty):
         """Singular values are stretched and then clipped, so most levels give an extreme gain."""
         U, singular, V = np.linalg.svd(levels.reshape(self.shape) - 0.5, full_matrices=False)
         return StateSpace.static(self.bound * (U * np.minimum(4 * singular, 1)) @ V)
-
-    def scaled(self, factor: float) -> Self:
-        return attrs.evolve(self, bound=factor * self.bound)
 
 
 def _no_better_sector(block: Uncertainty) -> str | None:
