@@ -37,7 +37,7 @@ from iqcore._model.problem import Problem, asks_gain, is_sampled
 from iqcore._model.sampled import loop_time
 from iqcore._model.uncertainty import has_nominal
 from iqcore._verifier.exact_modes import is_not_stable, minimal_part
-from iqcore._verifier.loop_equations import LoopEquations, exact_nominal, loses_an_entry
+from iqcore._verifier.loop_equations import LoopEquations, exact_nominal
 from iqcore._verifier.stability import missed_limit
 
 _ASK_REGIONAL = "Ask for a regional guarantee, with disturbance_norm or region_vertices."
@@ -89,7 +89,8 @@ def against_any_controller(problem: Problem) -> str | None:
     poles = undamped_poles(alone, A)
     if not poles or (pole := visible_pole(alone, poles, A)) is None:
         return None
-    between = None if loses_an_entry(alone) else minimal_part(*exact_nominal(alone))
+    nominal = exact_nominal(alone)
+    between = None if nominal is None else minimal_part(*nominal)
     if between is None or not is_not_stable(between, problem._time):
         return None
     return (
@@ -157,14 +158,10 @@ def _unstable_nominal_pole(problem: Problem, response: FrequencyResponse) -> com
     A = build_loop(problem).nominal().A
     if not (poles := undamped_poles(problem, A)):
         return None
-    if loses_an_entry(problem):
-        return None
     pole = visible_pole(problem, poles, A) if asks_gain(problem) else poles[0]
-    return (
-        pole
-        if pole is not None and is_not_stable(exact_nominal(problem)[0], problem._time)
-        else None
-    )
+    if pole is None or (nominal := exact_nominal(problem)) is None:
+        return None
+    return pole if is_not_stable(nominal[0], problem._time) else None
 
 
 def marginal_nominal_mode(problem: Problem, response: FrequencyResponse) -> str | None:

@@ -14,12 +14,10 @@ from iqcore._analysis.lower_bounds.marginal import (
     visible_pole,
 )
 from iqcore._linear.rational import Rational
-from iqcore._model.design import Design
-from iqcore._model.plant import MatrixPlant
-from iqcore._model.problem import Objective, Problem, asks_gain
+from iqcore._model.problem import Problem, asks_gain
 from iqcore._model.result import Result, Status
 from iqcore._verifier.exact_modes import is_not_stable, unreachable_parts
-from iqcore._verifier.loop_equations import LoopEquations, exact_nominal, loses_an_entry
+from iqcore._verifier.loop_equations import LoopEquations, exact_nominal
 from iqcore._verifier.stability import missed_limit
 
 
@@ -29,10 +27,12 @@ def against_fixed_modes(problem: Problem) -> Result | None:
     The measurements count too if the problem's design is for output feedback. A marginal mode
     that does not show between d and e disproves no gain, so it gets advice.
     """
-    if not has_centre(problem) or loses_an_entry(problem):
+    if not has_centre(problem):
         return None
     alone = attrs.evolve(problem, controller=None)
-    A, B, C = exact_nominal(_from_u_to_y(alone))
+    if (nominal := exact_nominal(alone, from_u_to_y=True)) is None:
+        return None
+    A, B, C = nominal
     sides = [(A, B, "no actuator reaches it")]
     if problem.design.measurement == "output":
         sides.append((A.T, C.T, "no measurement sees it"))
@@ -56,19 +56,6 @@ def against_fixed_modes(problem: Problem) -> Result | None:
         return None
     status: Status = "impossible" if "impossible" in found else "not_certified"
     return Result(status=status, message=found[status], problem=problem)
-
-
-def _from_u_to_y(problem: Problem) -> Problem:
-    """The plant with u in the place of d, and y in the place of e."""
-    old = problem.plant
-    plant = MatrixPlant(
-        old.A, Bp=old.Bp, Cq=old.Cq, Dqp=old.Dqp,
-        Bd=old.Bu, Dqd=old.Dqu, Ce=old.Cy, Dep=old.Dyp, Ded=old.Dyu,
-        sample_time=old.sample_time,
-    )  # fmt: skip
-    return attrs.evolve(
-        problem, plant=plant, saturation=None, objective=Objective(), design=Design()
-    )
 
 
 def _fault(problem: Problem, A: Rational) -> tuple[complex, str, bool] | None:

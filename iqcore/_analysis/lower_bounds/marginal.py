@@ -12,7 +12,7 @@ from iqcore._linear.scaling import eigenvalue_scales, powers_of_two
 from iqcore._linear.time_domain import CONTINUOUS, TimeDomain
 from iqcore._model.problem import Problem
 from iqcore._verifier.exact_modes import is_not_stable, minimal_part
-from iqcore._verifier.loop_equations import LoopEquations, exact_nominal
+from iqcore._verifier.loop_equations import LoopEquations, stored_nominal
 
 _ROUNDING = 1e-14
 _SPLIT = 1e-5
@@ -70,7 +70,7 @@ def visible_pole(problem: Problem, poles: Sequence[complex], A: Array) -> comple
 
 def _is_exactly_hidden(problem: Problem) -> bool:
     """Whether some mode does not decay, and all between d and e do, however slowly."""
-    A, B, C = exact_nominal(problem)
+    A, B, C = stored_nominal(problem)
     if not is_not_stable(A, problem._time) or (between := minimal_part(A, B, C)) is None:
         return False
     return not is_not_stable(between, problem._time)
