@@ -18,9 +18,11 @@ from iqcore._linear.ball import Ball
 from iqcore._linear.rational import Rational
 from iqcore._linear.statespace import StateSpace, side_by_side
 from iqcore._linear.time_domain import Discrete, TimeDomain
+from iqcore._model.design import Design
 from iqcore._model.linear_witness import Choice, members_of, rational
 from iqcore._model.loop import build_loop
 from iqcore._model.operators import PureDelay
+from iqcore._model.plant import MatrixPlant
 from iqcore._model.problem import Objective, Problem, is_sampled
 from iqcore._model.sampled import period_of
 from iqcore._model.uncertainty import centre_of
@@ -164,7 +166,7 @@ def _distance(s: complex, goal: Objective) -> float:
     return max(s.real + (goal.min_decay or 0.0), cone, abs(s) - (goal.max_frequency or math.inf))
 
 
-def loses_an_entry(problem: Problem) -> bool:
+def _loses_an_entry(problem: Problem) -> bool:
     """Whether an entry of a plant from expressions cancels to rounding at the nominal values.
 
     Its matrices are rounded, so an exact zero there says nothing of the user's model.
@@ -180,7 +182,29 @@ def loses_an_entry(problem: Problem) -> bool:
     return bool((np.abs(middle + into @ p) < 64 * EPS * (np.abs(into) @ np.abs(p))).any())
 
 
-def exact_nominal(problem: Problem) -> tuple[Rational, Rational, Rational]:
+def exact_nominal(
+    problem: Problem, *, from_u_to_y: bool = False
+) -> tuple[Rational, Rational, Rational] | None:
+    """`stored_nominal` for a disproof: None where an exact zero in it may be due to rounding."""
+    if _loses_an_entry(problem):
+        return None
+    return stored_nominal(_from_u_to_y(problem) if from_u_to_y else problem)
+
+
+def _from_u_to_y(problem: Problem) -> Problem:
+    """The plant with u in the place of d, and y in the place of e."""
+    old = problem.plant
+    plant = MatrixPlant(
+        old.A, Bp=old.Bp, Cq=old.Cq, Dqp=old.Dqp,
+        Bd=old.Bu, Dqd=old.Dqu, Ce=old.Cy, Dep=old.Dyp, Ded=old.Dyu,
+        sample_time=old.sample_time,
+    )  # fmt: skip
+    return attrs.evolve(
+        problem, plant=plant, saturation=None, objective=Objective(), design=Design()
+    )
+
+
+def stored_nominal(problem: Problem) -> tuple[Rational, Rational, Rational]:
     """A, B and C of the nominal unsaturated loop from d to e, in the problem's own numbers."""
     loop, size = build_loop(problem, Rational), problem.plant.size
     G, n, ps, qs = loop.system, loop.system.order, size("p"), size("q")
