@@ -149,7 +149,7 @@ class Delay(Uncertainty):
             rest = Delay(self.size, (most - fewest) * step, sample_time=step)
             return iq.repeat(known, self.size), rest
         width = math.nextafter(longest - shortest, math.inf) if longest > shortest else 0.0
-        rest = Remainder(self.size, shortest, self.order, width)
+        rest = _Remainder(self.size, shortest, self.order, width)
         inputs = np.eye(3 if width else 2)
         model = iq.stack(approximation(shortest, self.order) @ inputs[:1], inputs)
         near, error_weight, q, error, *later = np.eye(model.shape[0])
@@ -158,7 +158,7 @@ class Delay(Uncertainty):
 
 
 @attrs.frozen
-class Remainder(Uncertainty):
+class _Remainder(Uncertainty):
     """What is left of a delay once the approximation (c, w) of its `dead_time` is in the loop.
 
     It takes (q, c q, w q) to the error exp(-s dead_time) q - c q, and means nothing for other
@@ -224,7 +224,7 @@ def growth_over(context: Context, delay: float) -> float:
 
 
 def _delays_only(block: Uncertainty) -> str | None:
-    known = isinstance(block, Remainder) or block.properties.max_delay is not None
+    known = isinstance(block, _Remainder) or block.properties.max_delay is not None
     return None if known else "the block is not a constant delay"
 
 
@@ -244,7 +244,7 @@ def _arc(
     return unit + _within("chord", basis, growth * disc[len(q) :], p - disc[: len(q)])
 
 
-def _remainder(block: Remainder, basis: StateSpace, context: Context) -> QuadraticForm:
+def _remainder(block: _Remainder, basis: StateSpace, context: Context) -> QuadraticForm:
     """The error sets in at a frequency that the dead time fixes, and so does its basis.
 
     With a weight, c may lie outside the wider unit disc, which is then left out.
@@ -293,7 +293,7 @@ class DelayDiscs(Multiplier):
 
     def factorize(self, block: Uncertainty, context: Context) -> Factorization:
         basis = self._basis(block, context)
-        if isinstance(block, Remainder):
+        if isinstance(block, _Remainder):
             return _remainder(block, basis, context).factorization(hard=True)
         q, p = iq.signals(block)
         return _arc(q, p, block.properties.max_delay or 0.0, basis, context).factorization(
@@ -303,7 +303,7 @@ class DelayDiscs(Multiplier):
     def formula(
         self, block: Uncertainty, context: Context, parameters: Mapping[str, Array], omega: float
     ) -> Array | None:
-        if isinstance(block, Remainder):
+        if isinstance(block, _Remainder):
             return None
         longest, step = block.properties.max_delay or 0.0, context.sample_time
         psi = np.kron(self._basis(block, context)(context.point(omega)), np.eye(block.shape[0]))
