@@ -63,13 +63,11 @@ class Linearized:
     """A controller, and the cost that the LMI promises for it. That is no certificate.
 
     The cost is the gain if one is asked, or else the reciprocal of the region's scale; for
-    stability alone it is one. `unseen` lists the blocks that have no static scaling, and that the
-    design took at their nominal value.
+    stability alone it is one. A block without a static scaling is taken at its nominal value.
     """
 
     controller: Controller
     cost: float
-    unseen: tuple[int, ...]
 
 
 def linearizing_design(
@@ -294,8 +292,6 @@ def _lowest(model: _Model, budget: Budget) -> _Model | None:
 
 def _conditioned(model: _Model, share: float, budget: Budget) -> Linearized | None:
     """Hold the cost, with the poles in the smallest disk that allows it."""
-    problem, seen = model.problem, {scaling.port.key for scaling in model.scalings}
-    unseen = tuple(k for k in range(len(problem.uncertainty)) if k not in seen)
     factor = 1 + share * model.has_cost
     for radius in model.radii:
         program, spare = _Program(model), nonnegative("spare")
@@ -306,5 +302,5 @@ def _conditioned(model: _Model, share: float, budget: Budget) -> Linearized | No
         ]
         found = maximize(spare, conditions, budget.effort(0.3))
         if found:
-            return Linearized(program.controller(found), model.cost * factor, unseen)
+            return Linearized(program.controller(found), model.cost * factor)
     return None
