@@ -1,5 +1,10 @@
 """The errors that iqcore raises on purpose."""
 
+import contextlib
+from collections.abc import Iterator
+
+from iqcore._terminal import printable
+
 
 class IqcoreError(Exception):
     """Base class of every error that iqcore raises on purpose."""
@@ -11,3 +16,12 @@ class InputError(IqcoreError, ValueError):
 
 class FactorizationError(IqcoreError, ValueError):
     """A multiplier has no factorization of the form that was asked for."""
+
+
+@contextlib.contextmanager
+def located(prefix: str) -> Iterator[None]:
+    """Put `prefix` before the message of any `InputError`, which may quote a file."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(printable(f"{prefix}{error}")) from None

@@ -12,7 +12,7 @@ from iqcore._falsify.lpv import LpvModel, limits_of, lpv_model, uncontrolled, un
 from iqcore._falsify.midpoint import MidpointModel, Trace
 from iqcore._falsify.trajectories import best_of_all, blend_all
 from iqcore._linear.arrays import Array, largest
-from iqcore._linear.response import Response, spectral_norms, summits
+from iqcore._linear.response import Response, spectral_norms, summits, worst_direction
 from iqcore._linear.scaling import frequency_range
 from iqcore._model.operators import Operator
 from iqcore._model.problem import Problem
@@ -230,7 +230,7 @@ def _peaks(linear: Problem, members: Sequence[Operator], resonant: Sequence[floa
 def amplified(lpv: LpvModel, frequency: float) -> tuple[Array, Array]:
     """The unit phasor of d that e shows most, and that of the dead zones' inputs."""
     G, count = lpv.system(lpv.time.point(frequency)), lpv.actuators
-    d = np.linalg.svd(G[count:, count:])[2][0].conj()
+    d = worst_direction(G[count:, count:])
     return d, G[:count, count:] @ d
 
 
@@ -242,7 +242,7 @@ def norms_for(
     if limits is None:
         return [min(most or 1.0, 1.0)] if linear else []
     u = amplified(lpv_model(problem, members), peak.frequency)[1]
-    onset = 1 / (largest(u / np.minimum(limits.upper, -limits.lower)) or 1.0)
+    onset = 1 / (largest(u / limits._dead_band) or 1.0)
     if problem._measure.disturbance != "peak":
         lasts = np.pi * max(peak.ringing, 1) / peak.frequency
         onset *= float(np.sqrt(lasts / (problem.plant.sample_time or 1.0)))

@@ -28,6 +28,7 @@ from iqcore._falsify.lpv import lpv_model, time_invariant, unsaturated
 from iqcore._falsify.steady_state import steady_witness
 from iqcore._falsify.trajectories import varying_parameters
 from iqcore._linear.arrays import largest
+from iqcore._linear.response import worst_direction
 from iqcore._model.linear_witness import LinearWitness, rational
 from iqcore._model.operators import PureDelay
 from iqcore._model.problem import Problem, is_sampled
@@ -130,7 +131,7 @@ def _pulses(problem: Problem, found: Frozen) -> Witness:
     if (limits := lpv.limits) is not None:
         G = lpv.system[: lpv.actuators, lpv.actuators :]
         reach = largest(np.abs(G.C) @ np.abs(G.B)) + largest(G.D) / (1.0 if step else width)
-        area = 1e-6 * np.minimum(limits.upper, -limits.lower).min() / (reach or 1.0)
+        area = 1e-6 * limits._dead_band.min() / (reach or 1.0)
     times = (pause * np.arange(count)[:, None] + width * np.array([0, 0, 1, 1])).ravel()
     values = np.kron(np.eye(count), [[0], [1], [1], [0]]) * area / (1.0 if step else width)
     return Witness(
@@ -190,7 +191,7 @@ def _drawn_trials(problem: Problem, frozen: Sequence[Frozen], budget: Budget) ->
             frequency = rng.choice(peaks)
         frequency = min(frequency * rng.uniform(0.9, 1.1), np.pi / (time.step or 1e-300))
         response, duration = G(time.point(frequency))[:, loop.d], 24 * np.pi / frequency
-        d = np.linalg.svd(response[loop.e])[2][0].conj()
+        d = worst_direction(response[loop.e])
         size = 10 ** rng.uniform(-1, 1.5) / (
             largest(response[: problem.plant.size("q")] @ d) or 1.0
         )

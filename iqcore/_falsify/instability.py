@@ -256,4 +256,4 @@ def _unsaturating(problem: Problem, motion: Motion, share: float) -> Array:
         return state
     lft = close_lft(problem, motion.members)
     command = largest(np.abs(time_invariant(lft)[0].C[lft.loop.ports[-1].q]).sum(axis=1))
-    return state * share * np.minimum(limits.upper, -limits.lower).min() / (command or 1.0)
+    return state * share * limits._dead_band.min() / (command or 1.0)

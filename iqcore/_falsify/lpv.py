@@ -8,12 +8,11 @@ from typing import Any, final
 
 import attrs
 import numpy as np
-from scipy import linalg
 
 from iqcore._falsify.trajectories import VaryingParameter
 from iqcore._linear.arrays import Array, spans
 from iqcore._linear.statespace import StateSpace, close_first, from_rows
-from iqcore._linear.time_domain import Discrete, TimeDomain
+from iqcore._linear.time_domain import Discrete, TimeDomain, zero_order_hold
 from iqcore._model.linear_witness import rational
 from iqcore._model.operators import Operator, PureDelay, VaryingDelay, VaryingGain
 from iqcore._model.problem import Problem, is_sampled
@@ -124,7 +123,7 @@ def time_invariant(lft: PartlyClosedLft) -> tuple[StateSpace, TimeDomain]:
     eye, w = np.eye(after.shape[1]), n + lft.loop.d.start - len(K.D) + np.arange(len(K.D))
     after = after.copy()
     after[:, w] = on_w
-    half = linalg.expm(np.vstack([np.hstack([G.A, G.B]), 0 * eye[n:]]) * step / 2)
+    half = zero_order_hold(np.hstack([G.A, G.B]), step / 2)
     middle = half @ np.vstack([after, eye[n:]])
     end = (half @ middle)[:n]
     end[lft.states["u"]] -= eye[w]

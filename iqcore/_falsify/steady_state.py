@@ -14,6 +14,7 @@ import numpy as np
 from iqcore._analysis.lower_bounds.frozen import Frozen
 from iqcore._falsify.lpv import limits_of, uncontrolled, unsaturated, with_idle_controller
 from iqcore._linear.arrays import Array, largest
+from iqcore._linear.response import worst_direction
 from iqcore._linear.scaling import frequency_range
 from iqcore._model.linear_witness import LinearWitness
 from iqcore._model.operators import PureDelay
@@ -61,7 +62,7 @@ def oscillation(problem: Problem, lft: PartlyClosedLft, frequency: float) -> Osc
             lags[element.port.p, element.port.q] = np.exp(-s * element.law.delay) * np.eye(size)
     eye = np.eye(G.shape[1])
     inputs = np.linalg.solve(eye - (lags.real if real else lags) @ response, eye[:, loop.d])
-    d = np.linalg.svd(response[loop.e] @ inputs)[2][0].conj()
+    d = worst_direction(response[loop.e] @ inputs)
     out, count = response @ inputs @ d, problem.plant.size("q")
     state = to_state @ inputs @ d
     return Oscillation(frequency, d, state, out[:count], out[count : loop.e.start], out[loop.e])
@@ -127,7 +128,7 @@ def _unsaturating(problem: Problem, wave: Oscillation, duration: float) -> float
     if problem.objective.disturbance_norm is not None:
         sizes.append(problem.objective.disturbance_norm / np.sqrt(2 * duration / (step or 1.0)))
     if limits is not None and wave.u.any():
-        sizes.append(0.5 / largest(wave.u / np.minimum(limits.upper, -limits.lower)))
+        sizes.append(0.5 / largest(wave.u / limits._dead_band))
     return min([*sizes, 1e9]) if sizes else 1.0
 
 

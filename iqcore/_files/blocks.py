@@ -9,11 +9,10 @@ from typing import Any
 import attrs
 import numpy as np
 
-from iqcore._errors import InputError
+from iqcore._errors import InputError, located
 from iqcore._files import values
 from iqcore._files.keys import read_flag, read_keys, read_text, respell, squash
 from iqcore._files.numbers import read_nested, read_number
-from iqcore._files.text import located
 from iqcore._linear.arrays import require_dimensions
 from iqcore._model.uncertainty import Uncertainty, fields_of
 from iqcore._registry import Registry

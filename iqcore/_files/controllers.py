@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from iqcore._errors import InputError
+from iqcore._errors import InputError, located
 from iqcore._files.containers import read_variables
 from iqcore._files.keys import read_keys, read_text, squash
 from iqcore._files.leftovers import refuse_unused
 from iqcore._files.parameters import Parameters, read_known_arrays
 from iqcore._files.plants import named_file, read_sample_time, read_selection
-from iqcore._files.text import located
 from iqcore._files.timing import refuse_timing, sample_time_in
 from iqcore._files.variables import (
     inventory,

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from iqcore._errors import InputError
+from iqcore._errors import InputError, located
 from iqcore._files.keys import read_keys, read_list, read_text, squash
 from iqcore._files.limits import require_few
 from iqcore._files.numbers import read_number
@@ -24,7 +24,6 @@ from iqcore._files.plants import (
     read_sample_time,
     with_stored_delays,
 )
-from iqcore._files.text import located
 from iqcore._linear.arrays import Array, real_number
 from iqcore._model.parameters import Entries, Quantity, factor_on
 from iqcore._model.plant import PLANT_LAYOUT, MatrixPlant, matrices_of

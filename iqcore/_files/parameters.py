@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from iqcore._errors import InputError
+from iqcore._errors import InputError, located
 from iqcore._files.keys import read_keys, read_mapping, squash
 from iqcore._files.limits import require_few
 from iqcore._files.numbers import read_array, read_number
-from iqcore._files.text import located
 from iqcore._linear.arrays import Array, real_number, require_dimensions
 from iqcore._model.parameters import Quantity, is_known
 from iqcore._modelling import Parameter

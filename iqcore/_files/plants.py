@@ -10,13 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from iqcore._errors import InputError
+from iqcore._errors import InputError, located
 from iqcore._files import leftovers
 from iqcore._files.atomic import PathLike, as_path
 from iqcore._files.containers import Variables, read_variables
 from iqcore._files.keys import read_flag, read_keys, read_list, read_text, squash
 from iqcore._files.numbers import read_number
-from iqcore._files.text import located
 from iqcore._files.timing import object_delays, refuse_discrete_look, refuse_timing, sample_time_in
 from iqcore._files.variables import (
     inventory,

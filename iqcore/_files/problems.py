@@ -8,7 +8,7 @@ from typing import Any
 
 import attrs
 
-from iqcore._errors import InputError
+from iqcore._errors import InputError, located
 from iqcore._files import limits
 from iqcore._files.atomic import PathLike, as_path, write_atomically
 from iqcore._files.blocks import read_block, write_block
@@ -22,7 +22,7 @@ from iqcore._files.parameters import (
     read_parameters,
     write_parameters,
 )
-from iqcore._files.text import located, read_table
+from iqcore._files.text import read_table
 from iqcore._files.writing import json_text, toml_text
 from iqcore._linear.arrays import require_dimensions
 from iqcore._model.design import Design

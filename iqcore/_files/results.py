@@ -9,14 +9,14 @@ from typing import Any, get_args
 
 import attrs
 
-from iqcore._errors import InputError
+from iqcore._errors import InputError, located
 from iqcore._files import limits, values
 from iqcore._files.atomic import PathLike, as_path, write_atomically
 from iqcore._files.controllers import read_controller, write_controller
 from iqcore._files.keys import read_keys, read_list, read_mapping, read_text, require_format
 from iqcore._files.linear_witness import read_linear_witness, write_linear_witness
 from iqcore._files.problems import is_result, read_problem, write_problem
-from iqcore._files.text import located, read_table
+from iqcore._files.text import read_table
 from iqcore._files.writing import json_text
 from iqcore._linear.arrays import real_number, whole_number
 from iqcore._model.controller import adds_only_anti_windup

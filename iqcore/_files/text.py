@@ -15,7 +15,6 @@ from typing import Any
 
 from iqcore._errors import InputError
 from iqcore._files import limits
-from iqcore._terminal import printable
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -30,15 +29,6 @@ _BRACKETED_VALUE = re.compile(r"""(?m)^([ \t]*[\w-]+[ \t]*=[ \t]*)(\[[^\[\]"'#=]
 _JSON_START = re.compile(r"\s*+(\{|/[/*]|\[[\s\[]*+[{\d\]-]|\[{3})")
 _STRAY = re.compile(r"[\udc80-\udcff]")
 _LONG_KEY = re.compile(rf"(?m)^[ \t\[]*+(?:[^\n.=,;#%]++\.){{{limits.NESTING}}}[^\n=\]]*+[=\]]")
-
-
-@contextlib.contextmanager
-def located(prefix: str) -> Iterator[None]:
-    """Put `prefix` before the message of any `InputError`, which may quote a file."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(printable(f"{prefix}{error}")) from None
 
 
 def read_bytes(path: Path, limit: int) -> bytes:

@@ -26,7 +26,7 @@ from iqcore._iqc.inequality import Inequality, compose, rows_of
 from iqcore._linear.arithmetic import Checked
 from iqcore._linear.arrays import Array, selectors
 from iqcore._linear.statespace import from_rows
-from iqcore._linear.time_domain import Discrete
+from iqcore._linear.time_domain import Discrete, zero_order_hold
 from iqcore._model.loop import Loop
 from iqcore._model.sampled import SampledLoop
 
@@ -178,7 +178,7 @@ def held_loop(loop: SampledLoop) -> Loop:
     rate, outputs, jump = (rows[:, :width] @ S for rows in (*rows_of(loop.system), loop.jump))
     growth = np.linalg.eigvals(rate[:, :n]).real.max() * loop.period
     span = loop.period / max(1.0, growth / _MOST_GROWTH)
-    half = linalg.expm(np.pad(rate, ((0, width - n), (0, 0))) * span / 2)
+    half = zero_order_hold(rate, span / 2)
     middle = half @ np.vstack([jump, np.eye(width)[n:]])
     seen = outputs @ middle
     for port in filter(loop.at_samples, loop.ports):

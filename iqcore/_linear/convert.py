@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from iqcore._errors import InputError
+from iqcore._errors import InputError, located
 from iqcore._linear.arrays import model_array, real_matrix, real_number
 from iqcore._linear.realization import Fraction, cascade, discrete_realization, minimal_realization
 from iqcore._linear.statespace import StateSpace
@@ -96,10 +96,8 @@ def _read(value: Any, field: str, *, discrete: bool) -> StateSpace:
                 f"{type(value).__name__}; linearize or fit it first"
             )
         return StateSpace.static(real_matrix(model_array(value, field), field))
-    try:
+    with located(f"{field}."):
         return _realize(value, discrete)
-    except InputError as error:
-        raise InputError(f"{field}.{error}") from None
 
 
 def is_system(value: Any) -> bool:

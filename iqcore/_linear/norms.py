@@ -5,12 +5,11 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import linalg
 
 from iqcore._linear.arrays import Array
 from iqcore._linear.scaling import eigenvalue_scales, rescaled
 from iqcore._linear.statespace import StateSpace
-from iqcore._linear.time_domain import TimeDomain
+from iqcore._linear.time_domain import TimeDomain, zero_order_hold
 
 _LIFETIMES = 16
 """After so many time constants, a mode no longer counts."""
@@ -64,7 +63,7 @@ def pulse_responses(system: StateSpace, time: TimeDomain) -> Array:
     step = time.step or 0.02 / np.abs(poles).max(initial=1e-300)
     A, B = G.A, G.B
     if time.step is None and n:
-        held = linalg.expm(np.pad(np.hstack([A, B]), ((0, B.shape[1]), (0, 0))) * step)
+        held = zero_order_hold(np.hstack([A, B]), step)
         A, B = held[:n, :n], held[:n, n:]
     pulses, C, now, end = [G.D], G.C, 0.0, lives.max(initial=0.0) + n * step
     while now < end and len(pulses) < _MOST_STEPS:

@@ -131,6 +131,11 @@ def spectral_norms(matrices: Array) -> Array:
     return np.sqrt(np.linalg.eigvalsh(adjoint(tall) @ tall)[:, -1].clip(0))
 
 
+def worst_direction(matrix: Array) -> Array:
+    """The unit input that the matrix amplifies most."""
+    return np.linalg.svd(matrix)[2][0].conj()
+
+
 def peak_gain(system: StateSpace) -> tuple[float, float]:
     """The H∞ norm of a stable system as a gain that is attained, and its frequency."""
     response = Response(system)

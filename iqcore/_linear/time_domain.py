@@ -16,6 +16,7 @@ from typing import Any, final
 
 import attrs
 import numpy as np
+from scipy import linalg
 
 from iqcore._linear.arrays import Array, real_number
 from iqcore._linear.lyapunov import lyapunov
@@ -167,6 +168,11 @@ class Discrete(TimeDomain):
 
     def _growth(self, decay: float) -> float:
         return math.exp(decay * self.step)
+
+
+def zero_order_hold(rate: Array, span: float) -> Array:
+    """The map of (x, u) over a span of time in which dx/dt = rate @ (x, u), and u is held."""
+    return linalg.expm(np.pad(rate, ((0, rate.shape[1] - len(rate)), (0, 0))) * span)
 
 
 def midpoint_inverse(A: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Any, final
 import attrs
 import numpy as np
 
-from iqcore._errors import InputError
+from iqcore._errors import InputError, located
 from iqcore._linear.arrays import SAME_ARRAY, Array, real_matrix, real_number, require_dimensions
 from iqcore._linear.convert import is_system
 from iqcore._linear.time_domain import TimeDomain, time_domain
@@ -195,10 +195,8 @@ def _check_blocks(plant: MatrixPlant, blocks: tuple[Uncertainty, ...]) -> None:
 
 
 def _in_time(block: Uncertainty, index: int, sample_time: float | None) -> Uncertainty:
-    try:
+    with located(f"uncertainty[{index}]."):
         return block.at_sample_time(sample_time)
-    except InputError as error:
-        raise InputError(f"uncertainty[{index}].{error}") from None
 
 
 def _fit_saturation(plant: MatrixPlant, saturation: Saturation) -> Saturation:

@@ -67,6 +67,11 @@ class Saturation:
         """sat(u), with actuators along the last axis."""
         return np.clip(u, self.lower, self.upper)
 
+    @property
+    def _dead_band(self) -> Array:
+        """The nearer limit of each actuator."""
+        return np.minimum(self.upper, -self.lower)
+
     def dead_zone(self) -> Uncertainty:
         """The block w = u - sat(u), which multipliers treat like any other uncertainty."""
         return DeadZone(self)
@@ -140,7 +145,7 @@ class DeadZone(Uncertainty):
             sector=(0.0, 1.0),
             channel_sectors=np.c_[0 * gains, gains] if narrower else None,
             slope=(0.0, 1.0),
-            dead_band=np.minimum(upper, -lower),
+            dead_band=limits._dead_band,
             centre=np.zeros(self.shape),
         )
 

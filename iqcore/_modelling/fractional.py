@@ -17,7 +17,7 @@ from fractions import Fraction
 import attrs
 import numpy as np
 
-from iqcore._errors import InputError
+from iqcore._errors import InputError, located
 from iqcore._linear.arrays import Array
 from iqcore._model.parameters import Quantity
 from iqcore._modelling.elimination import ONE, Matrix, OutOfWork, Vector, Work, dyads, minimal
@@ -63,10 +63,8 @@ def fractional_form(
             "plant: its expressions are past the limit on their size together, which is "
             f"{MAX_CHANNELS} channels before reduction; factor them, or simplify the model"
         ) from None
-    try:
+    with located("plant: "):
         return _rounded(rows, constant)
-    except InputError as error:
-        raise InputError(f"plant: {error}") from None
 
 
 @attrs.define

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 import attrs
 import numpy as np
 
-from iqcore._errors import InputError
+from iqcore._errors import InputError, located
 from iqcore._linear.arrays import Array
 from iqcore._model.parameters import Quantity, Source, is_known
 from iqcore._model.plant import MatrixPlant, with_source
@@ -92,10 +92,8 @@ def _trees(own: Channels) -> dict[tuple[int, int], Tree]:
     divisors, trees = Divisors(own.parameters), {}
     tree_of = functools.cache(lambda text: checked_tree(text, divisors))
     for place, text in own.entries.items():
-        try:
+        with located(f"{_field(own, place)}: "):
             trees[place] = tree_of(text)
-        except InputError as error:
-            raise InputError(f"{_field(own, place)}: {error}") from None
     return trees
 
 
@@ -115,10 +113,8 @@ def _polynomials(
     factors = _factors(own.parameters)
     polynomial = functools.cache(lambda tree: evaluate(tree, factors, Polynomial.number))
     for place, tree in trees.items():
-        try:
+        with located(f"{_field(own, place)}: "):
             yield place, polynomial(tree)
-        except InputError as error:
-            raise InputError(f"{_field(own, place)}: {error}") from None
 
 
 def _factors(parameters: Mapping[str, Quantity]) -> dict[str, Polynomial]:

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from iqcore._errors import InputError
+from iqcore._errors import InputError, located
 from iqcore._linear.arrays import require_dimensions
 from iqcore._model.parameters import Quantity
 from iqcore._model.plant import MatrixPlant
@@ -36,10 +36,8 @@ def transfer_function(
         raise InputError("plant.den: is zero")
     if len(b) > len(a):
         raise InputError("plant.num: is longer than den, so the plant is improper")
-    try:
+    with located("plant.den: its first coefficient divides the others; "):
         Divisors(parameters).require_nonzero(parse(f"1/{as_operand(a[0])}"))
-    except InputError as error:
-        raise InputError(f"plant.den: its first coefficient divides the others; {error}") from None
     n, b = len(a) - 1, [""] * (len(a) - len(b)) + b
     over = f"/{as_operand(a[0])}" * (a[0] != "1")
     first = [f"-{as_factor(x)}{over}" if x else "" for x in a[1:]] + [f"1{over}"]
@@ -68,15 +66,13 @@ def _checked(given: Coefficients, parameters: Mapping[str, Quantity], name: str)
     texts, divisors = list[str](), Divisors(parameters)
     for index, coefficient in enumerate(given):
         text = coefficient if isinstance(coefficient, str) else linear_text(coefficient, [])
-        try:
+        with located(f"plant.{name}[{index}]: "):
             used = names_in(checked_tree(text, divisors))
             if moving := [x for x in sorted(used) if parameters[x].rate]:
                 raise InputError(
                     f"{moving[0]} varies in time, and a transfer function does not say how that "
                     "acts; write the state equations"
                 )
-        except InputError as error:
-            raise InputError(f"plant.{name}[{index}]: {error}") from None
         if texts or coefficient != 0:
             texts.append("" if coefficient == 0 else text)
     return texts

@@ -10,7 +10,7 @@ import numpy as np
 from iqcore._analysis.lower_bounds.frozen import open_loop_floor
 from iqcore._iqc.sampled import held_loop
 from iqcore._linear.arrays import Array
-from iqcore._linear.response import peak_gain
+from iqcore._linear.response import peak_gain, worst_direction
 from iqcore._linear.scaling import frequency_range
 from iqcore._linear.statespace import StateSpace
 from iqcore._linear.time_domain import TimeDomain
@@ -67,7 +67,7 @@ def _burst(problem: Problem) -> tuple[Callable[[float], Array], float]:
     if time.is_stable(nominal.A):
         image = time.continuous(nominal)
         omega = min(peak_gain(image)[1], frequency_range(image.poles())[1])
-        direction = np.linalg.svd(image(1j * omega))[2][0].conj()
+        direction = worst_direction(image(1j * omega))
         omega = float(time.frequency(omega))
     if omega * length > np.pi:
         length = float(np.clip(length, 8 * np.pi / omega, 30 * np.pi / omega))

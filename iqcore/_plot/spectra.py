@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from iqcore._analysis.lower_bounds.linear_loop import closed_response, members_at
-from iqcore._errors import InputError
+from iqcore._errors import InputError, located
 from iqcore._iqc.frequency_response import FrequencyResponse
 from iqcore._iqc.inequality import Inequality, Weights, claimed_loop, compose
 from iqcore._linear.arrays import Array, adjoint
@@ -72,13 +72,11 @@ def proofs_of(result: Result, registry: Registry | None) -> list[Proof]:
     require_type(result, Result, "result")
     if result.certificate is None:
         raise InputError(f"result: has no certificate to draw; its status is {result.status}")
-    try:
+    with located("result: its certificate is for another loop: "):
         claims = [(claim.closed_loop, claim.certificate) for claim in cell_claims(result)]
         cells = [
             rebuilt(problem, numbers, None, registry) for problem, numbers in claims if numbers
         ]
-    except InputError as error:
-        raise InputError(f"result: its certificate is for another loop: {error}") from None
     loops = (claimed_loop(data.problem, decay=data.decay) for data in cells)
     return [
         Proof(result.gamma, compose(loop, [iqc for iqc, _ in data.terms]), data)

@@ -8,7 +8,7 @@ from typing import Any, final
 import attrs
 import numpy as np
 
-from iqcore._errors import InputError
+from iqcore._errors import InputError, located
 from iqcore._linear.arrays import SAME_ARRAY, Array, real_array
 from iqcore._model.fields import ARRAY, NONNEGATIVE
 
@@ -100,10 +100,8 @@ def as_signal(value: Any, width: int) -> Signal:
 
 def _samples(times: Any, values: Any) -> Samples:
     rows = real_array(values, "disturbance.values")
-    try:
+    with located("disturbance."):
         return Samples(times, rows[:, None] if rows.ndim == 1 else rows)
-    except InputError as error:
-        raise InputError(f"disturbance.{error}") from None
 
 
 def _entries(value: Any, width: int, t: float) -> Array:

@@ -8,7 +8,7 @@ from typing import Any, final
 import attrs
 import numpy as np
 
-from iqcore._errors import InputError
+from iqcore._errors import InputError, located
 from iqcore._linear.arrays import SAME_ARRAY, Array, real_array, real_number, whole_number
 from iqcore._linear.statespace import StateSpace
 from iqcore._model.fields import checked
@@ -153,7 +153,5 @@ def _table(data: Any, cls: type, field: str) -> dict[str, Any]:
 
 
 def _build(cls: type, table: Mapping[str, Any], field: str) -> Any:
-    try:
+    with located(f"{field}."):
         return cls(**table)
-    except InputError as error:
-        raise InputError(f"{field}.{error}") from None

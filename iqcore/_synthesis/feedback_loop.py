@@ -81,7 +81,7 @@ class OpenLoop:
         opened = self.frozen(None, self.ports[-1:])
         (port,), system = opened.ports, opened.plant.system
         limits = cast(DeadZone, port.block).limits
-        units = np.r_[np.minimum(limits.upper, -limits.lower), np.ones(self.plant.measurements)]
+        units = np.r_[limits._dead_band, np.ones(self.plant.measurements)]
         rows = np.r_[port.q, opened.plant.errors : system.shape[0]]
         return self._with(np.diag(1 / units) @ system[rows, port.p.stop :])
 

@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import attrs
 import numpy as np
-from scipy import linalg
 
 from iqcore._analysis.analyze import analysis_of
 from iqcore._analysis.selection import Selection
@@ -15,6 +14,7 @@ from iqcore._errors import InputError
 from iqcore._iqc.inequality import claimed_loop
 from iqcore._iqc.sampled import mean_form
 from iqcore._linear.arrays import Array, spans
+from iqcore._linear.time_domain import zero_order_hold
 from iqcore._model.measures import MEASURES
 from iqcore._model.plant import MatrixPlant
 from iqcore._model.problem import Problem
@@ -72,7 +72,7 @@ def held_problem(problem: Problem) -> Problem:
         kept = energies > 1e-12 * energies[-1]
         e = (directions[:, kept] * np.sqrt(energies[kept])).T
     parts = spans([n, *map(G.size, "pdu")])
-    A, Bp, Bd, Bu = (linalg.expm(generator)[:n, at] for at in parts)
+    A, Bp, Bd, Bu = (zero_order_hold(rate, h)[:n, at] for at in parts)
     Ce, Dep, Ded, Deu = (e[:, at] for at in parts)
     plant = MatrixPlant(
         A, Bp=Bp, Bd=Bd, Bu=Bu, Cq=G.Cq, Dqp=G.Dqp, Dqd=G.Dqd * unit, Dqu=G.Dqu,

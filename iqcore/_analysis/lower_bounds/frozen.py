@@ -35,7 +35,7 @@ from iqcore._analysis.lower_bounds.sampled import (
 )
 from iqcore._iqc.frequency_response import FrequencyResponse
 from iqcore._linear.arrays import Array, spans
-from iqcore._linear.response import highest, spectral_norms
+from iqcore._linear.response import highest, spectral_norms, worst_direction
 from iqcore._linear.scaling import frequency_range
 from iqcore._model.linear_witness import Choices, LinearWitness, Members, members_of
 from iqcore._model.loop import Loop, build_loop
@@ -299,7 +299,7 @@ def _attained_peak(problem: Problem, response: FrequencyResponse, found: Frozen)
     for width in np.geomspace(1e-6 * low, 1e-2 * high, 8):
         omega = min(omega, 1e9 * high)
         matrix = np.nan_to_num(closed_response(response, found.members, np.array([omega]))[0])
-        tried = _replayed(problem, found, omega, np.linalg.svd(matrix)[2][0].conj())
+        tried = _replayed(problem, found, omega, worst_direction(matrix))
         best = tried if best is None or tried.value > best.value else best
         if best.value >= _CONFIRMED * peak:
             break

@@ -206,7 +206,7 @@ class _Program:
         from_w = self.change @ self.w.T / math.sqrt(2 * radius * (self.step or 1.0))
         yield block_matrix([[P, from_w], [from_w.T, self.M]])  # no fast mode in saturation either
         if is_regional(model.problem):
-            limits = np.minimum(saturation.upper, -saturation.lower) / model.scaled.u_units
+            limits = saturation._dead_band / model.scaled.u_units
             level = goal.disturbance_norm or limits.min()
             for i, limit in enumerate(limits):
                 row = self.G[i, :] * (level / limit)
