@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from iqcore._linear.affine import Affine, Unknown, coefficients_of
-from iqcore._linear.arrays import Array
+from iqcore._linear.arrays import Array, combined
 from iqcore._model.factorization import Factorization, conditions_of, parameters_of
 from iqcore._model.loop import Port
 from iqcore._model.multiplier import Context, Multiplier
@@ -62,7 +62,7 @@ class IQC:
         return f"{self.multiplier.name} on {self.port.title}"
 
     def middle_at(self, theta: Array) -> Array:
-        return np.tensordot(theta, self.middle, 1)
+        return combined(theta, self.middle)
 
     def _stack(self, expression: Affine) -> Array:
         return coefficients_of(expression, self.unknowns)

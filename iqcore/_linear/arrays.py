@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from numbers import Integral, Real
 from typing import Any
@@ -74,6 +75,11 @@ def _raggedness(rows: Any) -> str:
 
 def real_matrix(value: Any, field: str) -> Array:
     """Like `real_array`, with a scalar or a flat list read as one row."""
+    plain = type(value) is np.ndarray and value.ndim == 2 and value.dtype == float
+    if plain and np.count_nonzero(np.isfinite(value)) == value.size:
+        copy = value.copy()
+        copy.setflags(write=False)
+        return copy
     array = real_array(value, field)
     if array.ndim > 2:
         raise InputError(f"{field}: needs a matrix, found {array.ndim} dimensions")
@@ -122,13 +128,20 @@ def block_diagonal(*blocks: Array) -> Array:
 
 def selectors(*sizes: int) -> list[Array]:
     """Matrices that pick consecutive parts of these sizes out of one stacked vector."""
-    return np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+    eye = np.eye(sum(sizes))
+    return [eye[at] for at in spans(list(sizes))]
 
 
 def spans(sizes: list[int]) -> list[slice]:
     """Consecutive slices of these lengths."""
-    ends = np.cumsum(sizes, dtype=int)
-    return [slice(int(end) - size, int(end)) for size, end in zip(sizes, ends, strict=True)]
+    ends = itertools.accumulate(map(int, sizes), initial=0)
+    return [slice(start, end) for start, end in itertools.pairwise(ends)]
+
+
+def combined(weights: Array, stack: Array) -> Array:
+    """Σ weights[k] stack[k]."""
+    shape = stack.shape[1:]
+    return (weights @ stack.reshape(len(stack), math.prod(shape))).reshape(shape)
 
 
 def adjoint(stack: Array) -> Array:

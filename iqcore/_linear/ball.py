@@ -15,7 +15,7 @@ from typing import Any, final
 import numpy as np
 
 from iqcore._linear.arithmetic import Checked
-from iqcore._linear.arrays import EPS, Array, largest
+from iqcore._linear.arrays import EPS, Array, combined, largest
 from iqcore._linear.scaling import powers_of_two
 
 _UNDERFLOW = 1e-300
@@ -41,13 +41,16 @@ class Ball(Checked):
 
     @classmethod
     def combination(cls, weights: Array, stack: Array) -> Ball:
-        sizes, terms = np.tensordot(np.abs(weights), np.abs(stack), 1), (stack != 0).sum(axis=0)
+        sizes, terms = combined(np.abs(weights), np.abs(stack)), (stack != 0).sum(axis=0)
         radius = (2 * _COMPUTED + terms * EPS) * sizes + terms * _UNDERFLOW
-        return cls(np.tensordot(weights, stack, 1), radius=radius)
+        return cls(combined(weights, stack), radius=radius)
 
     @classmethod
     def _joined(cls, join: Callable[[list[Array]], Array], blocks: Sequence[Ball]) -> Ball:
         return cls(*(join([getattr(b, x) for b in blocks]) for x in ("high", "low", "radius")))
+
+    def _rearranged(self, move: Callable[[Array], Array]) -> Ball:
+        return Ball(move(self.high), move(self.low), move(self.radius))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -57,7 +60,7 @@ class Ball(Checked):
         return self.high
 
     def is_zero(self) -> bool:
-        return not self.magnitude().any()
+        return not any(map(np.count_nonzero, (self.high, self.low, self.radius)))
 
     def error(self) -> Array:
         """A bound on the distance of each entry from `rounded`."""
@@ -72,6 +75,8 @@ class Ball(Checked):
 
     def __add__(self, other: Any) -> Ball:
         other = self.of(other)
+        if other.shape == self.shape and other.is_zero():
+            return self
         high, carry = _two_sum(self.high, other.high)
         lows = self.low + other.low
         low = lows + carry
@@ -87,6 +92,8 @@ class Ball(Checked):
 
     def __matmul__(self, other: Any) -> Ball:
         other, count = self.of(other), self.shape[1]
+        if count == len(other) and (self.is_zero() or other.is_zero()):
+            return Ball(np.zeros((len(self), other.shape[1])))
         across = np.abs(self.high).max(axis=0, initial=0.0)
         down = np.abs(other.high).max(axis=1, initial=0.0)
         # Terms of like size in every sum let the slices hold most of each.
@@ -95,9 +102,10 @@ class Ball(Checked):
         back = (useful / np.where(useful, t, 1.0))[:, None]
         bits = (52 - math.ceil(math.log2(max(count, 1)))) // 2
         A1, A2, A3 = _slices(self.high * t, self.low * t, bits, axis=1)
-        B1, B2, B3 = _slices(other.high * back, other.low * back, bits, axis=0)
+        scaled = other.high * back
+        B1, B2, B3 = _slices(scaled, other.low * back, bits, axis=0)
         high, carry = _two_sum(A1 @ B1, A1 @ B2 + A2 @ B1)
-        left, right = np.hstack([A1, A2, A3]), np.vstack([B3, B2 + B3, other.high * back])
+        left, right = np.concatenate([A1, A2, A3], 1), np.concatenate([B3, B2 + B3, scaled])
         low = carry + left @ right
         radius = (2 * count + 4) * EPS * (np.abs(left) @ np.abs(right)) + EPS * np.abs(low)
         if self.radius.any():

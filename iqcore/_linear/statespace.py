@@ -10,6 +10,8 @@ import numpy as np
 from iqcore._errors import InputError
 from iqcore._linear.arrays import SAME_ARRAY, Array, block_diagonal, real_matrix
 
+_EMPTY = np.zeros((0, 0))
+
 
 @final
 @attrs.frozen(init=False, unsafe_hash=False)
@@ -29,7 +31,7 @@ class StateSpace:
     __array_ufunc__ = None
 
     def __init__(self, A: Any, B: Any, C: Any, D: Any) -> None:
-        a, b, c, d = (real_matrix(m, name) for m, name in zip((A, B, C, D), "ABCD", strict=True))
+        a, b, c, d = map(real_matrix, (A, B, C, D), "ABCD")
         n, (outputs, inputs) = len(a), d.shape
         if n == 0 and not b.size and not c.size:
             b, c = np.zeros((0, inputs)), np.zeros((outputs, 0))
@@ -41,7 +43,7 @@ class StateSpace:
     @classmethod
     def static(cls, gain: Any) -> StateSpace:
         """The system without states whose output is `gain` times its input."""
-        return cls([], [], [], gain)
+        return cls(_EMPTY, _EMPTY, _EMPTY, gain)
 
     @property
     def order(self) -> int:
@@ -136,13 +138,19 @@ def stack(*systems: StateSpace | Array) -> StateSpace:
     inputs = [part.shape[1] for part in parts]
     if len(set(inputs)) != 1:
         raise InputError(f"systems: need the same number of inputs to be stacked, found {inputs}")
-    return side_by_side(*parts) @ np.tile(np.eye(inputs[0]), (len(parts), 1))
+    A, C = (block_diagonal(*(getattr(s, name) for s in parts)) for name in "AC")
+    B, D = (np.concatenate([getattr(s, name) for s in parts]) for name in "BD")
+    return StateSpace(A, B, C, D)
 
 
 def repeat(system: StateSpace, channels: int) -> StateSpace:
     """The Kronecker product system ⊗ I: each input and output becomes `channels` wide."""
-    eye = np.eye(channels)
-    return StateSpace(*(np.kron(m, eye) for m in (system.A, system.B, system.C, system.D)))
+    eye = np.eye(channels)[:, None]
+
+    def widened(m: Array) -> Array:
+        return (m[:, None, :, None] * eye).reshape(len(m) * channels, m.shape[1] * channels)
+
+    return StateSpace(*map(widened, (system.A, system.B, system.C, system.D)))
 
 
 def close_first(system: StateSpace, feedback: StateSpace) -> StateSpace:
