@@ -90,7 +90,7 @@ def conclude(task: Task, attempt: Attempt, bound: Frozen | None, note: str = "")
             *_on_trust(task, attempt),
         ),
     )
-    verdict = check_result(result, registry=task.selection.registry)
+    verdict = check_result(result, registry=task.selection.registry, memo=task.memo)
     if not verdict:
         message = f"A proof was found, but the verifier rejects the claim: {verdict.reason}."
         return attrs.evolve(plain, message=message, skipped=result.skipped)

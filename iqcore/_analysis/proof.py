@@ -11,13 +11,14 @@ import numpy as np
 
 from iqcore._iqc.parameters import weighing
 from iqcore._iqc.terms import IQC
-from iqcore._linear.arrays import Array, block_diagonal, largest, spans
-from iqcore._model.problem import Problem, without_pole_region
+from iqcore._linear.arrays import Array, block_diagonal, combined, largest, spans
+from iqcore._model.problem import Problem
 from iqcore._model.result import Certificate, Result, Skipped, Term
 from iqcore._model.uncertainty import fields_of
 from iqcore._registry import Registry, version_of
 from iqcore._sdp import Outcome
-from iqcore._verifier import check_result
+from iqcore._verifier.check import check_guarantee
+from iqcore._verifier.memo import Memo
 
 ANY_MULTIPLE = 1e9
 """The `region_scale` of a global proof, which attracts every multiple."""
@@ -89,6 +90,7 @@ def certify(
     outputs: Sequence[tuple[IQC, Array]] = (),
     knots: Array | None = None,
     P_between: Array | None = None,
+    memo: Memo | None = None,
 ) -> Attempt:
     """Write the numbers as a certificate for the problem's own controller, and have it checked.
 
@@ -115,13 +117,12 @@ def certify(
         P_between=P_between,
     )
     based = [] if basis is None else [attrs.evolve(plain, basis=basis, P_in_basis=P)]
-    goal = attrs.evolve(without_pole_region(problem).objective, max_gamma=None)
     claim = Result(
         status="certified",
         message="",
-        problem=attrs.evolve(problem, objective=goal),
+        problem=problem,
         gamma=float(gamma) if gamma is not None and problem._measure.has_gain else None,
-        region_scale=_region_scale(goal.region_vertices, lift, P, level),
+        region_scale=_region_scale(problem.objective.region_vertices, lift, P, level),
         decay_rate=_decay_rate(problem, decay),
         controller=problem.controller,
     )
@@ -129,10 +130,18 @@ def certify(
         return Failure("infeasible")
     for certificate in (plain, *based):
         result = attrs.evolve(claim, certificate=certificate)
-        if verdict := check_result(result, registry=registry):
-            result = attrs.evolve(result, margins=verdict.margins)
+        if verdict := check_guarantee(result, registry=registry, memo=memo):
+            result = attrs.evolve(result, problem=_guaranteed(problem), margins=verdict.margins)
             return Proof(result, certificate, tuple(iqcs), tuple(thetas), P, gains, basis)
     return Failure("rejected", verdict.reason)
+
+
+def _guaranteed(problem: Problem) -> Problem:
+    """The problem without what its objective asks beside the guarantee."""
+    asked = dict.fromkeys(("max_gamma", "min_decay", "min_damping", "max_frequency"))
+    if all(getattr(problem.objective, name) is None for name in asked):
+        return problem
+    return attrs.evolve(problem, objective=attrs.evolve(problem.objective, **asked))
 
 
 def _decay_rate(problem: Problem, decay: float) -> float | None:
@@ -162,7 +171,7 @@ def _term(iqc: IQC, theta: Array, G: Array | None, registry: Registry) -> Term:
         options=fields_of(iqc.multiplier),
         poles=iqc.context.poles,
         parameters={
-            x.name: np.tensordot(theta[1:][at], x.basis, 1)
+            x.name: combined(theta[1:][at], x.basis)
             for x, at in zip(iqc.unknowns, where, strict=True)
         },
         scale=float(theta[0]),

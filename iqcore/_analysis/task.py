@@ -18,6 +18,7 @@ from iqcore._iqc.terms import IQC
 from iqcore._linear.arrays import Array
 from iqcore._model.problem import Problem
 from iqcore._search.budget import Budget
+from iqcore._verifier.memo import Memo
 
 
 @attrs.frozen(eq=False)
@@ -25,6 +26,7 @@ class Task:
     """A problem with its controller in place, the multipliers to try, and the budget.
 
     `critical` gathers frequencies that one attempt found to matter, for the next to start from.
+    `memo` is the verifier's.
     """
 
     problem: Problem
@@ -32,6 +34,7 @@ class Task:
     budget: Budget
     response: FrequencyResponse
     critical: list[float] = attrs.field(factory=list)
+    memo: Memo = attrs.field(factory=Memo)
 
     @classmethod
     def of(cls, problem: Problem, selection: Selection, budget: Budget) -> Task:
@@ -92,5 +95,5 @@ class Task:
     ) -> Attempt:
         """`certify`, for numbers on the state of this task's loop."""
         registry, basis = self.selection.registry, self.response.loop.basis
-        more |= {"basis": basis, "decay": self.decay}
+        more |= {"basis": basis, "decay": self.decay, "memo": self.memo}
         return certify(self.problem, iqcs, thetas, P, gamma, registry, **more)

@@ -11,8 +11,9 @@ The checks are written once, and run in ball arithmetic or in rational arithmeti
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable, Mapping
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -20,10 +21,10 @@ import numpy as np
 from iqcore._errors import InputError
 from iqcore._iqc.feedthrough import direct_path_fault, inputs_seen_by_e
 from iqcore._iqc.hypotheses import unmet_hypothesis
-from iqcore._iqc.inequality import Inequality, Weights, claimed_loop
+from iqcore._iqc.inequality import Inequality, Weights
 from iqcore._iqc.sampled import SampledInequality, Spline
 from iqcore._iqc.terms import IQC
-from iqcore._linear.arithmetic import Checked, nonzero
+from iqcore._linear.arithmetic import Checked
 from iqcore._linear.arrays import Array, real_number
 from iqcore._linear.ball import Ball
 from iqcore._linear.rational import Rational
@@ -33,6 +34,7 @@ from iqcore._model.problem import Problem, is_regional, is_sampled
 from iqcore._model.result import Certificate, Result, Verdict
 from iqcore._registry import Registry
 from iqcore._verifier.lossless import lossless_entries, storage_correction
+from iqcore._verifier.memo import Memo
 from iqcore._verifier.rebuild import Rebuilt, rebuilt
 from iqcore._verifier.sampled import sampled_stability_margin, storage_spline
 from iqcore._verifier.stability import (
@@ -58,41 +60,77 @@ def check_result(
     registry: Registry | None = None,
     *,
     exact: bool = False,
+    memo: Memo | None = None,
+) -> Verdict:
+    """Check the guarantee, and then what the objective asks beside it."""
+    verdict = check_guarantee(result, multipliers, registry, exact=exact, memo=memo)
+    if not verdict:
+        return verdict
+    return _decided(lambda: _check_objective(result), verdict.reason, verdict.margins)
+
+
+def check_guarantee(
+    result: Result,
+    multipliers: Multipliers = None,
+    registry: Registry | None = None,
+    *,
+    exact: bool = False,
+    memo: Memo | None = None,
 ) -> Verdict:
     """Rebuild the inequality from the problem, the controller and the parameters, and test it."""
-    if result.status != "certified" or result.certificate is None:
+    if result.status != "certified" or (certificate := result.certificate) is None:
         return Verdict(False, f"there is no certificate to check: the status is {result.status}")
-    margins: dict[str, float] = {}
+    memo, margins = memo or Memo(), dict[str, float]()
+    figures = _Figures(result.gamma, result.region_scale, result.decay_rate)
+
+    def audit() -> None:
+        data = rebuilt(_closed_loop(result), certificate, multipliers, registry, memo)
+        # Only the balls allow for the rounding in a plugin's own coefficients.
+        if data.terms or not exact:
+            _Audit(figures, data, Ball, margins).check()
+        if exact:
+            rational = _Audit(figures, data, Rational, margins)
+            rational.check()
+            rational.check_pole_region()
+
+    reason = "the claim follows from the certificate" + ", in exact arithmetic" * exact
+    sources = (result.problem, result.controller, *figures, multipliers, registry, exact)
+    own = memo.about(certificate)
+    return own.recall("verdict", sources, lambda: _decided(audit, reason, margins))
+
+
+def _decided(check: Callable[[], None], reason: str, margins: Mapping[str, float]) -> Verdict:
     try:
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            _check_controller(result)
-            data = rebuilt(result.closed_loop, result.certificate, multipliers, registry)
-            # Only the balls allow for the rounding in a plugin's own coefficients.
-            if data.terms or not exact:
-                _Audit(result, data, Ball, margins).check()
-            if exact:
-                audit = _Audit(result, data, Rational, margins)
-                audit.check()
-                audit.check_pole_region()
-            _check_objective(result)
-    except (_Rejected, InputError, np.linalg.LinAlgError) as reason:
-        return Verdict(False, str(reason), margins)
+            check()
+    except (_Rejected, InputError, np.linalg.LinAlgError) as fault:
+        return Verdict(False, str(fault), margins)
     except OverflowError:
         return Verdict(False, "a number is too large to check", margins)
-    how = ", in exact arithmetic" * exact
-    return Verdict(True, f"the claim follows from the certificate{how}", margins)
+    return Verdict(True, reason, margins)
 
 
-def _check_controller(result: Result) -> None:
-    if result.controller is None and result.problem.controller is not None:
+def _closed_loop(result: Result) -> Problem:
+    if result.controller is result.problem.controller:
+        return result.problem
+    if result.controller is None:
         raise _Rejected("the problem has a controller, and the claim is about none")
+    return result.closed_loop
+
+
+class _Figures(NamedTuple):
+    """All that an audit reads of a result, beside its loop and its certificate."""
+
+    gamma: float | None
+    region_scale: float | None
+    decay_rate: float | None
 
 
 @attrs.define(eq=False)
 class _Audit:
     """The checks of one certificate in one arithmetic, and the margins measured so far."""
 
-    result: Result
+    figures: _Figures
     data: Rebuilt
     kind: type[Checked]
     margins: dict[str, float]
@@ -112,7 +150,7 @@ class _Audit:
             raise _Rejected(f"{fault} (margin {value:.3g} after rounding)")
 
     def check(self) -> None:
-        pattern, level = claimed_loop(self.problem, nonzero), self.certificate.level
+        pattern, level = self.data.pattern, self.certificate.level
         self._check_hypotheses(pattern)
         self._check_parameters()
         storages, weights = self._check_dissipation(pattern)
@@ -148,10 +186,10 @@ class _Audit:
     def _check_decay_rate(self) -> None:
         measure = self.problem._measure
         if measure.weighted and not measure.has_gain:
-            claimed = real_number(self.result.decay_rate, "decay_rate", above=0)
+            claimed = real_number(self.figures.decay_rate, "decay_rate", above=0)
             if claimed > self.problem._time.proved_decay(self.data.decay):
                 raise _Rejected("decay_rate is above the rate of the certificate's weight")
-        elif self.result.decay_rate is not None:
+        elif self.figures.decay_rate is not None:
             raise _Rejected("a decay_rate is claimed, and the problem asks for none")
 
     def _check_parameters(self) -> None:
@@ -217,10 +255,10 @@ class _Audit:
 
     def _inverse_square_gain(self) -> Fraction:
         if not self.problem._measure.has_gain:
-            if self.result.gamma is not None:
+            if self.figures.gamma is not None:
                 raise _Rejected("a gamma is claimed, and the problem asks for no gain")
             return Fraction(0)
-        gamma = real_number(self.result.gamma, "gamma", above=1e-140)
+        gamma = real_number(self.figures.gamma, "gamma", above=1e-140)
         if gamma > 1e140:
             raise _Rejected("gamma is too large to check")
         return 1 / Fraction(gamma) ** 2
@@ -259,7 +297,7 @@ class _Audit:
         if goal.disturbance_norm is not None and not level > Fraction(goal.disturbance_norm) ** 2:
             raise _Rejected("the ellipsoid is too small for the disturbance norm")
         if goal.region_vertices is not None:
-            scale = real_number(self.result.region_scale, "region_scale", above=0)
+            scale = real_number(self.figures.region_scale, "region_scale", above=0)
             for vertex in goal.region_vertices:
                 start = self.data.basis[:, : len(vertex)] @ (kind(vertex[:, None]) * scale)
                 room = np.full((1, 1), level) - start.T @ P @ start
@@ -285,5 +323,5 @@ def _check_objective(result: Result) -> None:
     for name in ("lower_bound", "small_signal_gain"):
         if gamma is not None and (getattr(result, name) or 0) > gamma:
             raise _Rejected(f"{name} exceeds gamma, so one of them is false")
-    if fault := pole_fault(result.closed_loop):
+    if fault := pole_fault(_closed_loop(result)):
         raise _Rejected(fault)

@@ -26,6 +26,7 @@ from iqcore._model.scalar import is_real_gain
 from iqcore._model.uncertainty import Uncertainty
 from iqcore._registry import Registry
 from iqcore._verifier import check
+from iqcore._verifier.memo import Memo
 from iqcore._verifier.stability import has_pole_region, nominal_dynamics, pole_fault, region_margins
 
 
@@ -138,11 +139,12 @@ def check_result(
     registry: Registry | None = None,
     *,
     exact: bool = False,
+    memo: Memo | None = None,
 ) -> Verdict:
     """Check the claim on each cell. The margins are the least among them."""
     certificate = result.certificate
     if result.status != "certified" or certificate is None or not _is_split(certificate):
-        return check.check_result(result, multipliers, registry, exact=exact)
+        return check.check_result(result, multipliers, registry, exact=exact, memo=memo)
     margins: dict[str, float] = {}
     try:
         for cell, claim in zip(cells_of(certificate), cell_claims(result), strict=True):

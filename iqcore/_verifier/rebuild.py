@@ -12,17 +12,18 @@ from iqcore._errors import InputError
 from iqcore._iqc.hypotheses import malformed
 from iqcore._iqc.inequality import Inequality, claimed_loop, compose, rows_of
 from iqcore._iqc.terms import IQC
-from iqcore._linear.arithmetic import Checked
+from iqcore._linear.arithmetic import Checked, nonzero
 from iqcore._linear.arrays import Array, block_diagonal, real_array, real_number
 from iqcore._linear.statespace import from_rows
 from iqcore._model.factorization import coordinates
-from iqcore._model.loop import Loop
+from iqcore._model.loop import Loop, Port
 from iqcore._model.multiplier import Context, Mix, Multiplier, Multipliers, factorization_for
 from iqcore._model.problem import Problem
 from iqcore._model.result import Certificate, Term
 from iqcore._model.sampled import sample_time_at
 from iqcore._model.uncertainty import fields_of
 from iqcore._registry import Registry
+from iqcore._verifier.memo import Memo
 
 
 @attrs.frozen(eq=False)
@@ -38,13 +39,21 @@ class Rebuilt:
     decay: float
     side: Array | None
     outputs: list[tuple[IQC, Array]]
+    pattern: Loop
+    memo: Memo
 
     def inequality(self, kind: type[Checked]) -> Inequality:
         """The signals in this arithmetic, on coordinates in which the basis is near the identity.
 
         Any such coordinates will do: a form that is definite on them is definite.
         """
-        loop, iqcs = claimed_loop(self.problem, kind, self.decay), [iqc for iqc, _ in self.terms]
+        iqcs, basis = [iqc for iqc, _ in self.terms], self.certificate.basis
+        given = (self.problem, kind, self.decay)
+        loop = self.memo.recall("loop", given, lambda: claimed_loop(*given))
+        slot, sources = ("signals", basis is None), (loop, basis, *iqcs)
+        return self.memo.recall(slot, sources, lambda: self._composed(loop, iqcs, kind))
+
+    def _composed(self, loop: Loop, iqcs: list[IQC], kind: type[Checked]) -> Inequality:
         if self.certificate.basis is None:
             return compose(loop, iqcs, kind.computed)
         n, inputs = loop.system.order, loop.system.shape[1]
@@ -58,15 +67,30 @@ class Rebuilt:
 
 
 def rebuilt(
-    problem: Problem, certificate: Certificate, given: Multipliers, registry: Registry | None
+    problem: Problem,
+    certificate: Certificate,
+    given: Multipliers,
+    registry: Registry | None,
+    memo: Memo | None = None,
 ) -> Rebuilt:
     """Raises `InputError` if the certificate does not fit the problem's loop."""
     decay = real_number(certificate.decay, "decay", at_least=0)
     if bool(decay) != problem._measure.weighted:
         raise InputError(f"decay: is {decay:g}, which does not suit the {problem._measure.title}")
-    loop = claimed_loop(problem, decay=decay)
+    memo = memo or Memo()
+    loop = memo.recall("pattern", (problem,), lambda: claimed_loop(problem, nonzero))
     registry = Registry.installed() if registry is None else registry
-    iqcs = [_iqc(term, loop, given, registry) for term in certificate.terms]
+
+    def iqc_of(term: Term, decay: float) -> IQC:
+        if (port := loop.port(term.block)) is None:
+            raise InputError(f"the loop has no block {term.block!r}")
+        multiplier = term.multiplier or _multiplier(term, given, registry)
+        context = Context(term.poles, sample_time=sample_time_at(loop, port), decay=decay)
+        sources = (port, multiplier, context)
+        slot = (port.key, id(multiplier), bool(decay))
+        return memo.recall(slot, sources, lambda: _iqc(*sources))
+
+    iqcs = [iqc_of(term, decay) for term in certificate.terms]
     n = loop.system.order
     order = n + sum(iqc.factorization.filter.order for iqc in iqcs)
     P, basis = _symmetric(certificate.P, "P", order), np.eye(order)
@@ -86,9 +110,9 @@ def rebuilt(
     side = None if own is None else _symmetric(certificate.side, "side", own.shape[0])
     outputs = []
     for term in certificate.output_terms:
-        iqc = _iqc(term, attrs.evolve(loop, decay=0.0), given, registry)
+        iqc = iqc_of(term, 0.0)
         outputs.append((iqc, _theta(term, iqc)))
-    return Rebuilt(problem, certificate, terms, gains, basis, P, decay, side, outputs)
+    return Rebuilt(problem, certificate, terms, gains, basis, P, decay, side, outputs, loop, memo)
 
 
 def _theta(term: Term, iqc: IQC) -> Array:
@@ -110,12 +134,7 @@ def _symmetric(value: Array | None, name: str, order: int) -> Array:
     return matrix
 
 
-def _iqc(term: Term, loop: Loop, given: Multipliers, registry: Registry) -> IQC:
-    port = loop.port(term.block)
-    if port is None:
-        raise InputError(f"the loop has no block {term.block!r}")
-    multiplier = term.multiplier or _multiplier(term, given, registry)
-    context = Context(term.poles, sample_time=sample_time_at(loop, port), decay=loop.decay)
+def _iqc(port: Port, multiplier: Multiplier, context: Context) -> IQC:
     if isinstance(found := factorization_for(multiplier, port.block, context), str):
         raise InputError(f"{multiplier.name} does not apply to {port.title}: {found}")
     iqc = IQC(port, multiplier, context, found)
