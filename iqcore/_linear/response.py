@@ -4,15 +4,25 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from iqcore._linear.arrays import Array, adjoint
-from iqcore._linear.scaling import eigenvalue_scales, frequency_range, rescaled
+from iqcore._linear.arrays import EPS, Array, adjoint
+from iqcore._linear.scaling import eigenvalue_scales, frequency_range, powers_of_two, rescaled
 from iqcore._linear.statespace import StateSpace
 
 _BEST_MODAL_CONDITION = 1e3
+_POINTS_A_WIDTH = 8
+
+
+class Modes(NamedTuple):
+    """A = basis diag(poles) inverse. A pole above the real axis is followed by its conjugate."""
+
+    poles: Array
+    basis: Array
+    inverse: Array
 
 
 class Response:
@@ -28,6 +38,11 @@ class Response:
         self._B, self._C, self._D = inverse @ balanced.B, balanced.C @ basis, system.D
         self._basis, self._inverse = self.scales[:, None] * basis, inverse / self.scales
         self._system = system
+
+    @property
+    def modes(self) -> Modes | None:
+        """None unless they are well conditioned."""
+        return Modes(self.poles, self._basis, self._inverse) if self._coupling is None else None
 
     def seen_by(self, C: Array, D: Array) -> Response:
         """The response of the same dynamics with other outputs."""
@@ -74,11 +89,18 @@ class Response:
         """Rising frequencies from zero to infinity that resolve every resonance."""
         low, high = frequency_range(self.poles)
         count = int(per_decade * (np.log10(high / low) + 4))
-        ringing = self.poles[self.poles.imag > 3 * np.abs(self.poles.real)]
+        ringing = _distinct(self.poles[self.poles.imag > 3 * np.abs(self.poles.real)])
         sharp = ringing[ringing.imag > 30 * np.abs(ringing.real)]
         smooth = np.geomspace(low / 100, high * 100, count)
         flanks = np.r_[sharp.imag + sharp.real, sharp.imag - sharp.real]
         return np.unique(np.r_[0, smooth, ringing.imag, flanks, np.inf])
+
+
+def _distinct(poles: Array) -> Array:
+    """One pole for each crowd of resonances that lie within a small part of their own width."""
+    widths = powers_of_two(np.maximum(np.abs(poles.real), EPS * poles.imag))
+    cells = widths + 1j * np.floor(_POINTS_A_WIDTH * poles.imag / widths)
+    return poles[np.unique(cells, return_index=True)[1]]
 
 
 def _decomposed(A: Array) -> tuple[Array, Array, Array, Array | None]:
@@ -87,13 +109,24 @@ def _decomposed(A: Array) -> tuple[Array, Array, Array, Array | None]:
         return np.zeros(0, complex), A, A, None
     poles, modes = np.linalg.eig(A)
     try:
-        inverse = np.linalg.inv(modes)
+        inverse = _inverse_of_modes(modes, np.flatnonzero(poles.imag > 0))
         if np.abs(inverse).max() < _BEST_MODAL_CONDITION:
             return poles.astype(complex), modes, inverse, None
     except np.linalg.LinAlgError:
         pass  # a defective matrix, which the Schur form handles
     T, U = linalg.rsf2csf(*linalg.schur(A))
     return np.diag(T), U, adjoint(U), T
+
+
+def _inverse_of_modes(modes: Array, upper: Array) -> Array:
+    """From their real and imaginary parts. The conjugate follows each of the `upper` columns."""
+    parts = modes.real.copy()
+    parts[:, upper + 1] = modes[:, upper].imag
+    inverse = np.linalg.inv(parts).astype(complex)
+    with np.errstate(invalid="ignore"):
+        inverse[upper] = (inverse[upper] - 1j * inverse[upper + 1]) / 2
+    inverse[upper + 1] = inverse[upper].conj()
+    return inverse
 
 
 def summits(values: Array, count: int) -> Array:

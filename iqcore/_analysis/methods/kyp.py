@@ -1,7 +1,8 @@
 """A global proof without P among the unknowns, in O(n³).
 
-Frequency cuts give the parameters. The Hamiltonian then either shows frequencies that the grid
-missed, or gives P. The Riccati equation is perturbed by a diagonal W, which becomes the margin.
+Frequency cuts give the parameters, and a Riccati equation gives P. It is perturbed by a diagonal W,
+which becomes the margin. A large loop's is solved in its modes. Where that gives no proof, the
+Hamiltonian either shows frequencies that the grid missed, or gives P.
 """
 
 from __future__ import annotations
@@ -26,6 +27,7 @@ from iqcore._analysis.task import Task
 from iqcore._iqc.inequality import Inequality
 from iqcore._iqc.terms import IQC
 from iqcore._linear.arrays import Array, adjoint
+from iqcore._linear.modal_riccati import modal_pays, solve_modal_riccati
 from iqcore._linear.riccati import refined, solve_riccati
 
 _HAMILTONIAN_TESTS = 5
@@ -76,11 +78,16 @@ def _recover(
     supply = signals.terms(cuts.weights(found)) / found.t
     thetas, gamma = [theta / found.t for theta in thetas], (found.t / found.share) ** 0.5
     attempt: Attempt = _NO_STORAGE
+    modes = cuts.response.modes if modal_pays(*B.shape) else None
     shape: Array | None = None
     for _ in range(3):
         try:
             perturbed = supply + np.diag(np.r_[_room(cuts, found, shape), np.zeros(B.shape[1])])
-            solution = solve_riccati(A, B, perturbed)
+            if modes and (P := solve_modal_riccati(modes, B, perturbed)) is not None:
+                quick = task.certify(iqcs, thetas, P, gamma)
+                if not isinstance(quick, Failure):
+                    return quick
+            modes, solution = None, solve_riccati(A, B, perturbed)
             if solution.X is None:
                 crossings = solution.crossings
                 cuts.extend(np.r_[crossings, (crossings[1:] + crossings[:-1]) / 2])
