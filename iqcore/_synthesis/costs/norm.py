@@ -18,9 +18,11 @@ from iqcore._linear.scaling import frequency_range
 from iqcore._search.bfgs import OUTSIDE, Evaluation
 from iqcore._synthesis.costs.modal import ModalSystem
 
-_PER_DECADE, _SUMMITS = 6, 8
-_ZOOM = np.linspace(-1, 1, 9)
+_PER_DECADE, _SUMMITS = 6, 32
+_ZOOM = np.linspace(0, 1, 9)
 _NEGLIGIBLE = 1e-6
+_UNSEEN = 0.6
+"""The least share of a summit's height that the highest sample next to it has."""
 
 
 def soft_maximum(values: Array, sharpness: float) -> tuple[float, Array]:
@@ -54,65 +56,66 @@ class SoftPeak:
     def of(
         cls, response: Callable[[Array], Array], poles: Array, grid: Array, sharpness: float
     ) -> SoftPeak:
-        """Over a grid in which a summit takes the place of its higher neighbour.
+        """Over the cells of a grid, each of which counts with its highest point.
 
-        A summit counts 1/sharpness less than its height. So those of a flat curve, which come and
-        go with every step, do not make the value jump.
+        So the value is continuous: it does not jump when a summit comes or goes.
         """
-        both = np.concatenate([grid, poles.imag[poles.imag > -poles.real]])
-        order, samples = np.argsort(both), response(both)
-        heights, discount = _heights(samples), math.exp(-1 / sharpness)
-        if not np.isfinite(heights).all():
+
+        def height(omegas: Array) -> Array:
+            return _heights(response(omegas), sharpness)
+
+        ringing = poles[poles.imag > -poles.real]
+        # Between two resonances there may be a summit that neither of them shows.
+        flanks = ringing.imag + ringing.real, ringing.imag - ringing.real
+        both, count = np.concatenate([grid, ringing.imag, *flanks]), len(grid)
+        order, heights = both.argsort(), height(both)
+        if not heights.max() < math.inf:
             raise np.linalg.LinAlgError("the response overflows")
+        least = heights.max() * _NEGLIGIBLE ** (2 / sharpness)
         tops = summits(heights[order], _SUMMITS)
-        tops = tops[heights[order][tops] > 0.3 * heights.max()]
-        peaks = _zoomed(response, np.log(both[order]), tops)
-        missed = _heights(response(peaks)) < heights[order][tops]  # a very sharp resonance
-        peaks = np.where(missed, both[order][tops], peaks)
-        at_peaks, above = response(peaks), np.searchsorted(grid, peaks).clip(1, len(grid) - 1)
-        replaced = above - (heights[above - 1] > heights[above])
-        higher = _heights(at_peaks) * discount**2 > heights[replaced]
-        kept = heights[: len(grid)] >= heights[: len(grid)].max() * _NEGLIGIBLE ** (2 / sharpness)
-        kept[replaced[higher]] = False
-        omegas = np.concatenate([grid[kept], peaks[higher]])
-        U, gains, Vh = np.linalg.svd(
-            np.concatenate([samples[: len(grid)][kept], at_peaks[higher]]), full_matrices=False
-        )
-        gains = gains.clip(1e-150)
-        logs = np.log(gains)
-        logs[kept.sum() :] -= 1 / sharpness
-        value, shares = soft_maximum(logs, sharpness)
+        tops = tops[heights[order[tops]] > _UNSEEN * least]
+        peaks, tops = _zoomed(height, np.log(both[order]), tops), order[tops]
+        # A very sharp resonance is missed by the zoom, so the samples stay in the running.
+        ends = np.arange(count - 1) + (heights[1:count] > heights[: count - 1])
+        omegas = np.concatenate([grid[ends], both[tops], peaks])
+        heights = np.concatenate([heights[ends], heights[tops], height(peaks)])
+        cells = grid[1:-1].searchsorted(omegas)
+        cells[: count - 1], winners = np.arange(count - 1), np.zeros(count - 1, int)
+        rising = heights.argsort()
+        winners[cells[rising]] = rising
+        omegas = omegas[winners[heights[winners] >= least]]
+        U, gains, Vh = np.linalg.svd(response(omegas), full_matrices=False)
+        gains = np.maximum(gains, 1e-150)
+        value, shares = soft_maximum(np.log(gains), sharpness)
         return cls(value, math.log(gains.max()), omegas, U * (shares / gains)[:, None] @ Vh)
 
 
-def _heights(samples: Array) -> Array:
-    """The squares of the largest singular values, which are never quite zero."""
+def _heights(samples: Array, sharpness: float) -> Array:
+    """The soft maxima of the squares of the singular values, which are never quite zero."""
     if min(samples.shape[1:]) == 1:
         return (samples.real**2 + samples.imag**2).sum(axis=(1, 2)) + 1e-300
     tall = samples if samples.shape[1] >= samples.shape[2] else adjoint(samples)
     gram = adjoint(tall) @ tall
     if gram.shape[1] > 2:
-        return np.linalg.eigvalsh(gram)[:, -1] + 1e-300
-    a, b = gram[:, 0, 0].real, gram[:, 1, 1].real
-    return (a + b) / 2 + np.hypot((a - b) / 2, np.abs(gram[:, 0, 1])) + 1e-300
+        squares = np.linalg.eigvalsh(gram).T
+    else:
+        a, b = gram[:, 0, 0].real, gram[:, 1, 1].real
+        squares = (a + b) / 2 + [[-1], [1]] * np.hypot((a - b) / 2, np.abs(gram[:, 0, 1]))
+    squares = np.maximum(squares, 1e-300)
+    return squares[-1] * ((squares / squares[-1]) ** (sharpness / 2)).sum(axis=0) ** (2 / sharpness)
 
 
-def _zoomed(response: Callable[[Array], Array], logs: Array, tops: Array) -> Array:
-    """The frequency of the summit near each of these points, by two zooms and a parabola."""
-    rows, centres = np.arange(len(tops)), logs[tops]
-    left = centres - logs[np.maximum(tops - 1, 0)]
-    right = logs[np.minimum(tops + 1, len(logs) - 1)] - centres
-    for _ in range(2):
-        points = centres[:, None] + _ZOOM * np.where(_ZOOM < 0, left[:, None], right[:, None])
-        heights = _heights(response(np.exp(points).ravel())).reshape(points.shape)
-        best = heights.argmax(axis=1).clip(1, len(_ZOOM) - 2)
-        centres = points[rows, best]
-        left, right = centres - points[rows, best - 1], points[rows, best + 1] - centres
+def _zoomed(height: Callable[[Array], Array], logs: Array, tops: Array) -> Array:
+    """The frequency of the summit near each of these points, by a zoom and a parabola."""
+    low, high = logs[np.maximum(tops - 1, 0)], logs[np.minimum(tops + 1, len(logs) - 1)]
+    points = low[:, None] + (high - low)[:, None] * _ZOOM
+    heights = height(np.exp(points).ravel()).reshape(points.shape)
+    rows, best = np.arange(len(tops)), heights[:, 1:-1].argmax(axis=1) + 1
     # Near a resonance it is the reciprocal that is a parabola.
-    before, at, after = (heights.max(axis=1) / heights[rows, best + k] for k in (-1, 0, 1))
-    a, b = (before - at) * right, (after - at) * left
-    shift = (a * right - b * left) / (2 * (a + b)).clip(1e-300)
-    return np.exp(centres + shift.clip(-left, right))
+    at = heights[rows, best]
+    before, after = at / heights[rows, best - 1] - 1, at / heights[rows, best + 1] - 1
+    shift = (before - after) / np.maximum(2 * (before + after), np.abs(before - after) + 1e-300)
+    return np.exp(points[rows, best] + shift * (high - low) * _ZOOM[1])
 
 
 @attrs.frozen(eq=False)
@@ -121,6 +124,13 @@ class PeakGain:
 
     grid: Array
     sharpness: float
+
+    @classmethod
+    def near(cls, system: ModalSystem, sharpness: float) -> PeakGain:
+        """With a cell for each of this system's resonances, since two in one cell make a kink."""
+        poles = system.image_poles
+        ringing = np.sort(poles.imag[poles.imag > -3 * poles.real])
+        return cls(np.union1d(frequencies_of(system), (ringing[1:] + ringing[:-1]) / 2), sharpness)
 
     def __call__(self, system: ModalSystem) -> Evaluation:
         if not system.decay > 0:
