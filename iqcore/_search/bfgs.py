@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -19,7 +20,7 @@ Evaluation = tuple[float, Array]
 OUTSIDE: Evaluation = (math.inf, np.zeros(0))
 _DECREASE, _CURVATURE = 1e-4, 0.9
 _TRIALS = 16
-_FIRST_STEP = 0.1
+_FIRST_STEP, _GROWTH = 0.1, 3.0
 
 
 @attrs.frozen
@@ -46,10 +47,11 @@ class Stopping:
 
 @attrs.frozen(eq=False)
 class Minimum:
-    """The lowest point found."""
+    """The lowest point found, and the inverse Hessian that was learnt on the way."""
 
     x: Array
     value: float
+    inverse_hessian: Array | None = None
 
 
 def minimize(
@@ -57,19 +59,25 @@ def minimize(
     x: Array,
     inverse_metric: Callable[[Array], Array],
     stopping: Stopping,
+    inverse_hessian: Array | None = None,
 ) -> Minimum:
     """Descend from x, and start afresh wherever a descent stalls after it has gained.
 
-    `inverse_metric` gives the first inverse Hessian at a point. In that metric a step of length
-    one should change the function by about one.
+    `inverse_metric` gives a first inverse Hessian at a point. In that metric a step of length
+    one should change the function by about one. The `inverse_hessian` of a descent that ended at
+    x, on a like function, is tried before it.
     """
-    descent = _Descent(function, x, stopping)
+    descent, H = _Descent(function, x, stopping), inverse_hessian
+    if H is not None and descent.value < math.inf:
+        H = descent.run(H, fresh=False)
     while descent.value < math.inf and len(x) and descent.may_go_on:
         before = descent.value
-        descent.run(inverse_metric(descent.x))
-        if not descent.value < before - 3 * stopping.tolerance:
+        learnt = descent.run(inverse_metric(descent.x), fresh=True)
+        gained = descent.value < before - 3 * stopping.tolerance
+        H = learnt if gained or H is None else H
+        if not gained:
             break
-    return Minimum(descent.x, descent.value)
+    return Minimum(descent.x, descent.value, H)
 
 
 class _Descent:
@@ -85,15 +93,17 @@ class _Descent:
         wanted = self.value > limits.enough and self.evaluations < limits.evaluations
         return wanted and not limits.cancelled()
 
-    def run(self, H: Array) -> None:
+    def run(self, H: Array, *, fresh: bool) -> Array | None:
+        """Gives the last inverse Hessian. A `fresh` one has no scale yet."""
         length = self.gradient @ H @ self.gradient
         if not 0 < length < math.inf:
-            return
-        H, values = H * (_FIRST_STEP / math.sqrt(length)), [self.value]
+            return None
+        scale = _FIRST_STEP / math.sqrt(length) if fresh else min(_FIRST_STEP / length, 1.0)
+        H, values = scale * H, [self.value]
         while self.may_go_on:
             x, gradient = self.x, self.gradient
             if not self._line_search(-H @ gradient):
-                return
+                break
             s, y = self.x - x, self.gradient - gradient
             Hy, curvature = H @ y, s @ y
             half = np.outer(s, s * ((1 + y @ Hy / curvature) / 2) - Hy) / curvature
@@ -101,24 +111,43 @@ class _Descent:
             values.append(self.value)
             window = max(len(values) // 4, 4 + min(len(x), 20))
             if len(values) > window and values[-window] - self.value < self.stopping.tolerance:
-                return
+                break
+        return H if len(values) > 1 else None
 
     def _line_search(self, direction: Array) -> bool:
         """Move to the last point that is lower. Does it meet the curvature condition too?"""
         x, value, slope = self.x, self.value, self.gradient @ direction
-        low, high, step = 0.0, math.inf, 1.0
+        low, high, step = _Trial(0.0, value, slope), _Trial(math.inf, math.inf, 0.0), 1.0
         for _ in range(_TRIALS if slope < 0 else 0):
-            if not self.may_go_on or -slope * (high - low) < 0.01 * self.stopping.tolerance:
+            at_stake = -slope * (high.step - low.step)
+            if not self.may_go_on or at_stake < 0.01 * self.stopping.tolerance:
                 break
             self.evaluations += 1
             new, gradient = self.function(x + step * direction)
+            trial = _Trial(step, new, gradient @ direction if new < math.inf else 0.0)
             if new < min(value + _DECREASE * step * slope, self.value):
                 self.x, self.value, self.gradient = x + step * direction, new, gradient
-                if gradient @ direction > _CURVATURE * slope:
+                if trial.slope > _CURVATURE * slope:
                     return True
-                low = step
+                low = trial
             else:
-                high = step
-            share = 0.5 if low else 0.3
-            step = low + share * (high - low) if high < math.inf else 3 * step
+                high = trial
+            step = _between(low, high) if high.step < math.inf else _GROWTH * step
         return False
+
+
+class _Trial(NamedTuple):
+    step: float
+    value: float
+    slope: float
+
+
+def _between(low: _Trial, high: _Trial) -> float:
+    """The minimum of the cubic through two trials, kept well away from both."""
+    width, share = high.step - low.step, 0.5 if low.step else 0.2
+    bend = low.slope + high.slope - 3 * (high.value - low.value) / width
+    if 0 < (square := bend**2 - low.slope * high.slope) < math.inf:
+        root = math.sqrt(square)
+        if (rise := high.slope - low.slope + 2 * root) > 0:
+            share = min(max(1 - (high.slope + root - bend) / rise, 0.1), 0.7)
+    return low.step + share * width

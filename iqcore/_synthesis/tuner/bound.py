@@ -126,7 +126,8 @@ class BoundTuner:
         self, terms: Sequence[Term], model: _Model, x: Array, enough: float = -math.inf
     ) -> Minimum:
         count = self.descent.affordable(30 + 4 * len(x), model.seconds, self.share)
-        return self.descent.minimize(terms, x, Stopping(count, _TOLERANCE, enough), model.held)
+        stopping = Stopping(count, _TOLERANCE, enough)
+        return self.descent.minimize(terms, x, stopping, model.held, warm=False)
 
     def _value(self, x: Array, share: float = 1.0) -> float:
         return self._at(self._model(x, share), x)

@@ -87,6 +87,7 @@ class Descent:
         limits = goal.min_decay or 0, goal.min_damping or 0
         self.region = PoleRegion(slow, *limits, goal.max_frequency or self._ceiling())
         self._units = ScaledPlant.of(GeneralizedPlant.nominal(problem, structure.fixed.measurement))
+        self._learnt: dict[tuple[bytes, bytes], Array | None] = {}
 
     def _ceiling(self) -> float:
         """On the poles, where the objective has none. A decay rate would rise without end."""
@@ -173,17 +174,24 @@ class Descent:
         return total, gradient
 
     def minimize(
-        self, terms: Sequence[Term], x: Array, stopping: Stopping, held: Array | None = None
+        self, terms: Sequence[Term], x: Array, stopping: Stopping, held: Array, *, warm: bool
     ) -> Minimum:
-        """`held` marks entries of Θ that stay as they are."""
-        moving = np.ones(self.structure.size, bool) if held is None else ~held[self.structure.free]
+        """`held` marks entries of Θ that stay as they are.
+
+        A `warm` descent goes on with the inverse Hessian of the warm one that ended at x.
+        """
+        moving = ~held[self.structure.free]
         with np.errstate(all="ignore"):
-            return minimize(
+            found = minimize(
                 lambda x: self.evaluate(terms, x),
                 x,
                 lambda x: self._inverse_metric(x, moving),
                 attrs.evolve(stopping, cancelled=lambda: self.is_late),
+                self._learnt.get((x.tobytes(), moving.tobytes())) if warm else None,
             )
+        if warm:
+            self._learnt[found.x.tobytes(), moving.tobytes()] = found.inverse_hessian
+        return found
 
     def each(self, work: Callable[[Array], Minimum], starts: Sequence[Array]) -> list[Minimum]:
         """The outcomes, the best first. They are the same on any number of cores."""

@@ -148,7 +148,7 @@ class MemberTuner:
         seconds = sum(1e-3 + 100 * loop.order**3 / OPERATIONS_A_SECOND for loop in self._loops)
         inside = Stopping(descent.affordable(200, seconds, 0.02), 1e-6, enough=-1e-9)
         for kind in (Shortfall, Violation):
-            found = self._minimize([partial(self._outside, kind)], x, inside)
+            found = self._minimize([partial(self._outside, kind)], x, inside, warm=False)
             if found.value < 0:
                 break
             x = found.x
@@ -165,12 +165,14 @@ class MemberTuner:
         x = self._minimize(terms, x, stopping).x
         return Minimum(x, descent.evaluate([self._worst(x, 1e6)], x)[0])
 
-    def _minimize(self, terms: Sequence[Term], x: Array, stopping: Stopping) -> Minimum:
+    def _minimize(
+        self, terms: Sequence[Term], x: Array, stopping: Stopping, *, warm: bool = True
+    ) -> Minimum:
         """No member saturates, so the anti-windup gains stay as they are."""
         structure = self.descent.structure
         held = np.zeros_like(structure.free)
         held[:, -len(structure.fixed.D) :] = True
-        return self.descent.minimize(terms, x, stopping, held)
+        return self.descent.minimize(terms, x, stopping, held, warm=warm)
 
     def _outside(self, kind: type[Shortfall | Violation], point: Point) -> Evaluation:
         descent = self.descent
