@@ -56,14 +56,20 @@ def balanced(system: StateSpace, loop: StateSpace | None = None) -> Balanced:
     loop = system if loop is None else loop
     scales, own = eigenvalue_scales(loop.A), slice(loop.order - system.order, None)
     loop, system = rescaled(loop, scales), rescaled(system, scales[own])
-    reach = _root(lyapunov(loop.A.T, loop.B @ loop.B.T)[own, own])
-    sight = _root(lyapunov(loop.A, loop.C.T @ loop.C)[own, own])
+    reach = lyapunov(loop.A.T, loop.B @ loop.B.T)[own, own]
+    sight = lyapunov(loop.A, loop.C.T @ loop.C)[own, own]
+    left, right, values = balancing(reach, sight)
+    projected = StateSpace(left @ system.A @ right, left @ system.B, system.C @ right, system.D)
+    return Balanced(projected, values)
+
+
+def balancing(reach: Array, sight: Array) -> tuple[Array, Array, Array]:
+    """The maps to and from the states in which two Gramians are one diagonal, and that diagonal."""
+    reach, sight = _root(reach), _root(sight)
     U, values, Vt = linalg.svd(sight.T @ reach, lapack_driver="gesvd")
     kept = values > _NEGLIGIBLE * values[0]
     root = np.sqrt(values[kept])
-    left, right = (sight @ U[:, kept] / root).T, reach @ Vt[kept].T / root
-    projected = StateSpace(left @ system.A @ right, left @ system.B, system.C @ right, system.D)
-    return Balanced(projected, values[kept])
+    return (sight @ U[:, kept] / root).T, reach @ Vt[kept].T / root, values[kept]
 
 
 def _root(gramian: Array) -> Array:

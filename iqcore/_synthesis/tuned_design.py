@@ -9,14 +9,16 @@ import attrs
 
 from iqcore._analysis.analyze import lower_bound
 from iqcore._analysis.gap import tightened
-from iqcore._analysis.lower_bounds.frozen import has_floor, open_loop_floor
+from iqcore._analysis.lower_bounds.frozen import has_floor, open_loop_floor, worst_gain
 from iqcore._analysis.proof import Proof
 from iqcore._analysis.search import TOLERANCE
+from iqcore._iqc.frequency_response import FrequencyResponse
+from iqcore._iqc.inequality import claimed_loop
 from iqcore._linear.arrays import Array
 from iqcore._model.controller import Controller
 from iqcore._model.measures import STABILITY, DecayRate
 from iqcore._model.multiplier import Context
-from iqcore._model.problem import asks_gain, is_regional
+from iqcore._model.problem import Problem, asks_gain, is_regional
 from iqcore._search.bfgs import Minimum
 from iqcore._synthesis.incumbent import Incumbent
 from iqcore._synthesis.starts.state_feedback import has_cheap_lmi
@@ -25,6 +27,7 @@ from iqcore._synthesis.tuner.bound import BoundTuner, DecayTuner
 from iqcore._synthesis.tuner.descent import Descent
 from iqcore._synthesis.tuner.gentle import gentler_starts
 from iqcore._synthesis.tuner.members import MemberTuner
+from iqcore._synthesis.tuner.models import models_of
 from iqcore._synthesis.tuner.signals import with_stand_in_gain
 from iqcore._synthesis.tuner.slack import simpler_controllers
 from iqcore._synthesis.tuner.starts import Starts, has_figure
@@ -39,12 +42,22 @@ def design_by_tuning(incumbent: Incumbent, given: Controller | None) -> bool:
 
     Returns whether any was found that stabilises the linear members of the uncertainty.
     """
-    starts = Starts.of(incumbent, given)
-    structure = tunable(incumbent.problem, starts.order)
+    random = _RANDOM_STARTS
+    for model in models_of(incumbent.problem):
+        stabilised = _design_on(incumbent, model, given, random)
+        if model is incumbent.problem or incumbent.budget.spent or _is_faithful(incumbent, model):
+            break
+        if (chosen := _chosen(incumbent)) is not None:
+            given, random = chosen, 0
+    return stabilised
+
+
+def _design_on(incumbent: Incumbent, model: Problem, given: Controller | None, random: int) -> bool:
+    starts = Starts.of(incumbent, model, given)
     if not starts.optimal:
-        return _tune(incumbent, structure, starts, _RANDOM_STARTS)
+        return _tune(incumbent, model, tunable(model, starts.order), starts, random)
     if (chosen := _chosen(incumbent)) and starts.reducible:
-        tuner = _bound_tuner(incumbent, tunable(incumbent.problem, chosen.order))
+        tuner = _bound_tuner(incumbent, model, tunable(model, chosen.order))
         best = Minimum(tuner.descent.structure.parameters(chosen), math.log(incumbent.cost))
         _simplify(incumbent, tuner, best)
     return True
@@ -64,12 +77,14 @@ def improve(incumbent: Incumbent, given: Controller | None) -> None:
     dynamic = any(x.factorization.filter.order and isinstance(x.port.key, int) for x in iqcs)
     confined = problem.objective.min_decay or problem.objective.min_damping
     if dynamic or confined or incumbent.cost < before:
-        _tune(incumbent, _around(incumbent, K), Starts(K.order, nonlinear=[system_of(K)]), 0)
+        starts = Starts(K.order, nonlinear=[system_of(K)])
+        _tune(incumbent, problem, _around(incumbent, K), starts, 0)
 
 
 def tune(incumbent: Incumbent, structure: Structure, starts: Sequence[Controller]) -> None:
     """Lower the certified bound within a structure, from the best of these controllers."""
-    _on_bound(incumbent, structure, [structure.parameters(K) for K in starts])
+    tuner = _bound_tuner(incumbent, incumbent.problem, structure)
+    _on_bound(incumbent, tuner, [structure.parameters(K) for K in starts])
 
 
 def _around(incumbent: Incumbent, K: Controller) -> Structure:
@@ -80,8 +95,20 @@ def _around(incumbent: Incumbent, K: Controller) -> Structure:
     return Structure(attrs.evolve(structure.fixed, Dw=K.Dw), structure.free, structure.time)
 
 
-def _tune(incumbent: Incumbent, structure: Structure, starts: Starts, random: int) -> bool:
-    problem = incumbent.problem
+def _is_faithful(incumbent: Incumbent, model: Problem) -> bool:
+    """Whether the chosen controller's worst member has the same gain on the model."""
+    if (chosen := incumbent.choice()) is None or not asks_gain(model):
+        return chosen is not None
+    task = chosen[0].task
+    closed = FrequencyResponse.of(claimed_loop(attrs.evolve(model, controller=_chosen(incumbent))))
+    true, seen = worst_gain(task.response), worst_gain(closed)
+    return bool(true and seen and math.isclose(true.value, seen.value, rel_tol=_CLOSE - 1))
+
+
+def _tune(
+    incumbent: Incumbent, problem: Problem, structure: Structure, starts: Starts, random: int
+) -> bool:
+    """The `problem` is the incumbent's, or a model of it."""
     posed = with_stand_in_gain(problem) if problem._measure is STABILITY else problem
     tuner = MemberTuner(Descent(problem, structure, incumbent.budget, posed))
     known = [tuner.descent.near(K) for K in starts.nonlinear]
@@ -91,10 +118,11 @@ def _tune(incumbent: Incumbent, structure: Structure, starts: Starts, random: in
     linear += [tuner.descent.near(K, seed) for K in short for seed in range(1, _DRAWS)]
     best = tuner.best([*known, *linear, *tuner.descent.random_starts(random)])
     if best is None:
-        _on_bound(incumbent, structure, known)
+        _on_bound(incumbent, _bound_tuner(incumbent, problem, structure), known)
     elif not _is_settled_by(incumbent, tuner, best):
         found = [best.x] if problem.saturation is None else gentler_starts(tuner, best.x)
-        _on_bound(incumbent, structure, [*known, *found], best.value)
+        on_bound = _bound_tuner(incumbent, problem, structure)
+        _on_bound(incumbent, on_bound, [*known, *found], best.value)
     return best is not None
 
 
@@ -121,13 +149,13 @@ def _is_settled_by(incumbent: Incumbent, tuner: MemberTuner, best: Minimum) -> b
 
 
 def _on_bound(
-    incumbent: Incumbent, structure: Structure, starts: Sequence[Array], least: float = -math.inf
+    incumbent: Incumbent, tuner: BoundTuner, starts: Sequence[Array], least: float = -math.inf
 ) -> None:
     """Lower the bound in rounds, each with a basis that suits its start, and spend the slack.
 
     `least` is the logarithm of what linear members showed at their own optimum.
     """
-    problem, tuner = incumbent.problem, _bound_tuner(incumbent, structure)
+    problem, structure = incumbent.problem, tuner.descent.structure
     if not tuner.descent.opened.ports or (best := tuner.best(starts)) is None:
         any(_offer(incumbent, structure.controller(x)) < math.inf for x in starts[::-1])
         return
@@ -178,8 +206,7 @@ def _simplify(
             return
 
 
-def _bound_tuner(incumbent: Incumbent, structure: Structure) -> BoundTuner:
-    problem = incumbent.problem
+def _bound_tuner(incumbent: Incumbent, problem: Problem, structure: Structure) -> BoundTuner:
     sized = is_regional(problem) and problem.objective.region_vertices is not None
     posed = problem if asks_gain(problem) or sized else with_stand_in_gain(problem)
     kind = DecayTuner if isinstance(problem._measure, DecayRate) else BoundTuner

@@ -130,11 +130,25 @@ class Closed:
         return cls(controller, gain, float(np.abs(poles).max(initial=0.0)))
 
 
+def damped_gains(system: StateSpace) -> tuple[StateSpace, Array]:
+    """The system with its poles moved left, and the peak of each entry of its response.
+
+    No integrator or resonance decides those.
+    """
+    poles = system.poles()
+    moving = np.abs(poles)[np.abs(poles) >= frequency_range(poles)[0]]
+    shift = 2 * poles.real.max(initial=0.0) + (np.median(moving) if len(moving) else 1.0) / 2
+    damped = StateSpace(system.A - shift * np.eye(system.order), system.B, system.C, system.D)
+    response = Response(damped)
+    sizes = np.abs(response(response.grid(2))).max(axis=0)
+    sizes[sizes < _ROUNDING * sizes.max()] = 0
+    return damped, sizes
+
+
 @attrs.frozen(eq=False)
 class ScaledPlant:
-    """The `given` plant without D22, in units that bring its gains near one.
+    """The `given` plant without D22, in units that bring its `damped_gains` near one.
 
-    The gains are read with the poles moved left, so that no integrator or resonance decides them.
     `gain` is the unit of e.
     """
 
@@ -148,14 +162,7 @@ class ScaledPlant:
     @classmethod
     def of(cls, given: GeneralizedPlant) -> ScaledPlant:
         system, ne, nd = given.without_feedthrough().system, given.errors, given.disturbances
-        image = given.time.continuous(system)
-        poles = image.poles()
-        moving = np.abs(poles)[np.abs(poles) >= frequency_range(poles)[0]]
-        shift = 2 * poles.real.max(initial=0.0) + (np.median(moving) if len(moving) else 1.0) / 2
-        damped = StateSpace(image.A - shift * np.eye(image.order), image.B, image.C, image.D)
-        response = Response(damped)
-        sizes = np.abs(response(response.grid(2))).max(axis=0)
-        sizes[sizes < _ROUNDING * sizes.max()] = 0
+        damped, sizes = damped_gains(given.time.continuous(system))
         gain = float(powers_of_two(np.asarray(np.linalg.norm(sizes[:ne, :nd]))))
         u_units = 1 / powers_of_two(np.linalg.norm(sizes[:ne, nd:], axis=0) / gain)
         from_d = np.linalg.norm(sizes[ne:, :nd], axis=1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable
 
 import attrs
 import numpy as np
@@ -25,6 +25,8 @@ from iqcore._synthesis.tuner.signals import with_stand_in_gain
 
 _LEAST_SLACK = 1e-3
 """An optimum itself is often reached only by an unbounded gain."""
+_GENTLER = (0.1, 0.5)
+"""Shares by which further nominal designs lie above the optimum."""
 _ROOMY_ORDER = 10
 """A free order goes beyond this only as far as the nominal design needs."""
 
@@ -50,8 +52,9 @@ class Starts:
     reducible: bool = False
 
     @classmethod
-    def of(cls, incumbent: Incumbent, given: Controller | None) -> Starts:
-        problem, design = incumbent.problem, incumbent.problem.design
+    def of(cls, incumbent: Incumbent, problem: Problem, given: Controller | None) -> Starts:
+        """The `problem` is the incumbent's, or a model of it."""
+        design = problem.design
         posed = problem if asks_gain(problem) else with_stand_in_gain(problem)
         plant = GeneralizedPlant.nominal(posed, design.measurement)
         full = (plant.system.order + 2 * len(scaled_ports(posed))) * (
@@ -64,7 +67,7 @@ class Starts:
             starts.order = max(starts.order, given.order)
         if design.structure is None and (gain := starts._riccati(incumbent, plant)) is not None:
             starts._scaled(incumbent, posed, gain)
-            starts._convex(incumbent, plant)
+            starts._convex(incumbent, problem, plant)
         starts.optimal |= bool(incumbent.proven) and not has_figure(problem)
         return starts
 
@@ -72,9 +75,10 @@ class Starts:
         """The nominal design. Gives its gain, if it is not the answer already."""
         problem, design = incumbent.problem, incumbent.problem.design
         slack = max(problem.objective.slack, _LEAST_SLACK) if asks_gain(problem) else 0.2
-        if (found := _nominal_design(plant, slack / 2, incumbent.budget.deadline)) is None:
+        if (found := _nominal_design(plant, incumbent.budget.deadline)) is None:
             return None
-        optimum, central = found
+        optimum, within = found
+        central = within(slack / 2)
         reductions = Reductions.of(plant, central.controller)
         whole = design.pattern is None and self.order >= central.controller.order
         has_lmi = problem.saturation is not None and plant.system.order <= LARGEST_ORDER
@@ -92,6 +96,10 @@ class Starts:
         if design.order is None and self.order > _ROOMY_ORDER:
             needed = (reductions.smallest(optimum * (1 + slack)) or central).controller.order
             self.order = max(_ROOMY_ORDER, needed, *(K.order for K in self.nonlinear))
+        if self.order < reductions.order:
+            # Near the optimum every state counts. A gentler controller loses less by reduction.
+            gentler = (Reductions.of(plant, within(share).controller) for share in _GENTLER)
+            self.linear += [K for each in gentler for K in _reduced(each, self.order)[:1]]
         self.linear += _reduced(reductions, self.order)
         return optimum
 
@@ -109,12 +117,11 @@ class Starts:
         for port in opened.ports:
             sizes[port.q] = port.block.properties.norm_bound
         plant = attrs.evolve(whole, system=np.diag(sizes) @ system[: len(sizes), :])
-        if found := _nominal_design(plant, 0.05, incumbent.budget.deadline):
-            self.linear += _reduced(Reductions.of(plant, found[1].controller), self.order)
+        if found := _nominal_design(plant, incumbent.budget.deadline):
+            self.linear += _reduced(Reductions.of(plant, found[1](0.05).controller), self.order)
 
-    def _convex(self, incumbent: Incumbent, plant: GeneralizedPlant) -> None:
+    def _convex(self, incumbent: Incumbent, problem: Problem, plant: GeneralizedPlant) -> None:
         """The LMI design with its anti-windup gains. Where it is exact, its cost is the aim."""
-        problem = incumbent.problem
         whole = problem.design.pattern is None and self.order >= plant.system.order
         if problem.saturation is None and not (whole and problem.uncertainty):
             return
@@ -143,16 +150,17 @@ def _allows(problem: Problem, K: Controller) -> bool:
 
 
 def _nominal_design(
-    plant: GeneralizedPlant, share: float, deadline: float
-) -> tuple[float, Closed] | None:
-    """The lowest gain that Riccati equations give, and a controller within this share of it."""
+    plant: GeneralizedPlant, deadline: float
+) -> tuple[float, Callable[[float], Closed]] | None:
+    """The lowest gain that Riccati equations give, and a controller within any share of it."""
     discrete_state = plant.measures_state and plant.time.step is not None
     if isinstance(plant.measure, L2Gain | PeakToPeak) and not discrete_state:
         design = hinfinity_design(attrs.evolve(plant, measure=L2Gain()), deadline=deadline)
-        return None if design is None else (design.optimum, design.central(share))
-    found = lqg_designs(plant)
-    optimum = min((closed.gain for closed in found), default=math.inf)
-    return next(((optimum, x) for x in found if x.gain <= optimum * (1 + share)), None)
+        return None if design is None else (design.optimum, design.central)
+    if not (found := lqg_designs(plant)):
+        return None
+    optimum = min(closed.gain for closed in found)
+    return optimum, lambda share: next(x for x in found if x.gain <= optimum * (1 + share))
 
 
 def _reduced(reductions: Reductions, order: int) -> list[StateSpace]:
