@@ -38,6 +38,9 @@ class Enclosure:
         value = self.value + other.value
         return Enclosure(value, self.error + other.error + EPS * np.abs(value))
 
+    def __sub__(self, other: Enclosure) -> Enclosure:
+        return self + Enclosure(-other.value, other.error)
+
     def __mul__(self, factor: float) -> Enclosure:
         """The factor may itself be a rounded number."""
         value = factor * self.value

@@ -34,14 +34,11 @@ def energy(equations: LoopEquations, v: Array | None, exponents: Array) -> tuple
     """
     if not (len(exponents) <= MOST_NODES and (exponents.real > 0).all()):
         raise InputError(f"nodes: needs at most {MOST_NODES}, with positive real parts")
-    outputs, inputs = (size - equations.unknowns for size in equations.F.value.shape)
+    outputs = len(equations.F.value) - equations.unknowns
     left = Enclosure.exact(np.eye(outputs) if v is None else _unit(v)[None])
     points, samples = [], []
-    for s in exponents:
-        try:
-            G = left @ equations.response(s, np.eye(inputs))
-        except np.linalg.LinAlgError:
-            continue
+    for s, response in equations.responses(exponents):
+        G = left @ response
         points += [s, s.conjugate()]
         samples += [G, Enclosure(G.value.conj(), G.error)]
     if not points:

@@ -6,8 +6,9 @@ that rests on how the model was rounded.
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import attrs
 import numpy as np
@@ -27,9 +28,12 @@ from iqcore._model.problem import Objective, Problem, is_sampled
 from iqcore._model.sampled import period_of
 from iqcore._model.uncertainty import centre_of
 from iqcore._verifier.enclosures import Enclosure, has_root
+from iqcore._verifier.resolvent import Resolvent
 from iqcore._verifier.sampled_enclosures import JumpSystem
 
 _LAST_BITS = 4 * EPS
+_SMALL_ORDER = 40
+"""Up to so many states, a solution for each s costs no more than one from the modes."""
 
 
 @attrs.frozen(eq=False)
@@ -107,6 +111,10 @@ class LoopEquations:
         """The longest τ with which exp(±sτ) enters."""
         return max([self.time.step or 0.0, *(delay for *_, delay in self.delays)])
 
+    def _share(self, s: complex) -> float:
+        """The relative error of s or exp(±sτ)."""
+        return _LAST_BITS * (1 + abs(s) * self._memory)
+
     def _at(self, s: complex) -> tuple[Enclosure, Enclosure]:
         """T and dT/ds, where T v = 0 for the unknowns v exp(st) if there is no d."""
         count, states = self.unknowns, np.arange(self.order)
@@ -116,7 +124,7 @@ class LoopEquations:
         for row, column, delay in self.delays:
             part[row, column] = -np.exp(-s * delay)
             slope[row, column] = -delay * part[row, column]
-        F, share = self.F[:count, :count], _LAST_BITS * (1 + abs(s) * self._memory)
+        F, share = self.F[:count, :count], self._share(s)
         T = Enclosure(part - F.value, F.error + share * np.abs(part) + EPS * np.abs(F.value))
         return T, Enclosure(slope, share * np.abs(slope))
 
@@ -126,11 +134,23 @@ class LoopEquations:
         v = self._at(s)[0].solve(self.F[:count, count:] @ given)
         return self.F[count:, :] @ Enclosure.joined(np.vstack, [v, given])
 
+    def responses(self, exponents: Array) -> Iterator[tuple[complex, Enclosure]]:
+        """Each s at which the transfer matrix can be enclosed, with that matrix."""
+        inputs, resolvent = np.eye(self.F.value.shape[1] - self.unknowns), None
+        if self.order > _SMALL_ORDER and not self.delays:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                resolvent = Resolvent(self.system(), self.order)
+        for s in exponents:
+            point = self.time.point(-1j * s)
+            with contextlib.suppress(np.linalg.LinAlgError):
+                quick = resolvent and resolvent.at(point, self._share(s) * abs(point))
+                yield s, quick or self.response(s, inputs)
+
     def system(self) -> Enclosure:
         """[A B; C D] of a loop without `delays`. May raise `LinAlgError`."""
         (rows, columns), n, inner = self.F.value.shape, self.order, slice(self.order, self.unknowns)
         outputs, inputs = np.r_[:n, inner.stop : rows], np.r_[:n, inner.stop : columns]
-        gap = Enclosure.exact(np.eye(inner.stop - n)) + self.F[inner, inner] * -1.0
+        gap = Enclosure.exact(np.eye(inner.stop - n)) - self.F[inner, inner]
         return self.F[outputs, inputs] + self.F[outputs, inner] @ gap.solve(self.F[inner, inputs])
 
     def gain(self, s: complex, direction: Array) -> tuple[float, float]:
