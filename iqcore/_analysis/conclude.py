@@ -65,7 +65,7 @@ def failure_message(failure: Failure, problem: Problem, gigabytes: float) -> str
 def conclude(task: Task, attempt: Attempt, bound: Frozen | None, note: str = "") -> Result:
     """The whole result. It is certified only if the verifier accepts it as it stands."""
     problem, marginal = task.problem, isinstance(attempt, Failure) and attempt.cause == "marginal"
-    small_signal = None if marginal else small_signal_gain(problem, task.response)
+    small_signal = None if marginal else small_signal_gain(problem, task.response, bound)
     plain = Result(
         status="not_certified",
         message="",

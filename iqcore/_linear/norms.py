@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import accumulate
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from iqcore._linear.time_domain import TimeDomain, zero_order_hold
 _LIFETIMES = 16
 """After so many time constants, a mode no longer counts."""
 _MOST_STEPS = 1 << 15
+_STRETCH = 64
+"""So many steps are taken at once."""
 
 
 def output_covariance(system: StateSpace, time: TimeDomain) -> Array | None:
@@ -41,8 +44,9 @@ def peak_to_peak_gain(system: StateSpace, time: TimeDomain) -> float:
 def worst_peak(system: StateSpace, time: TimeDomain) -> tuple[float, Array]:
     """What a piecewise constant input attains, and the output's direction, by power iteration."""
     pulses, best = pulse_responses(system, time), (0.0, np.ones(system.shape[0]))
-    for direction in np.linalg.svd(np.hstack(list(pulses)), full_matrices=False)[0].T[:4]:
-        for _ in range(20):
+    wide = pulses.swapaxes(0, 1).reshape(system.shape[0], -1)
+    for direction in np.linalg.svd(wide, full_matrices=False)[0].T[:4]:
+        for _ in range(20 if len(wide) > 1 else 1):
             pushes = direction @ pulses
             inputs = pushes / np.linalg.norm(pushes, axis=1, keepdims=True).clip(1e-300)
             output = np.einsum("kij,kj->i", pulses, inputs)
@@ -65,13 +69,18 @@ def pulse_responses(system: StateSpace, time: TimeDomain) -> Array:
     if time.step is None and n:
         held = zero_order_hold(np.hstack([A, B]), step)
         A, B = held[:n, :n], held[:n, n:]
-    pulses, C, now, end = [G.D], G.C, 0.0, lives.max(initial=0.0) + n * step
-    while now < end and len(pulses) < _MOST_STEPS:
-        for _ in range(64):
-            pulses.append(C @ B)
-            C = C @ A
-        now += 64 * step
+    pulses, C, now, end = [G.D[None]], G.C, 0.0, lives.max(initial=0.0) + n * step
+    leap, moved = np.linalg.matrix_power(A, _STRETCH), _powers_on(A, B)
+    while now < end and len(pulses) <= _MOST_STEPS // _STRETCH:
+        pulses.append(C @ moved)
+        C, now = C @ leap, now + _STRETCH * step
         fastest = np.abs(poles[lives > now]).max(initial=0.0)
         if time.step is None and fastest * step < 0.01:
-            A, B, step = A @ A, B + A @ B, 2 * step
-    return np.array(pulses)
+            A, B, leap, step = A @ A, B + A @ B, leap @ leap, 2 * step
+            moved = _powers_on(A, B)
+    return np.concatenate(pulses)
+
+
+def _powers_on(A: Array, B: Array) -> Array:
+    """B, AB, A²B and so on, for one stretch."""
+    return np.array(list(accumulate(range(_STRETCH - 1), lambda X, _: A @ X, initial=B)))

@@ -15,6 +15,7 @@ from iqcore._linear.statespace import StateSpace
 
 _BEST_MODAL_CONDITION = 1e3
 _POINTS_A_WIDTH = 8
+_BLOCK = 32
 
 
 class Modes(NamedTuple):
@@ -81,8 +82,11 @@ class Response:
         X = (inverse[:, :, None] * self._B[:, None, :]).reshape(n, count * inputs)
         if self._coupling is not None:
             spread = np.repeat(inverse, inputs, axis=1)
-            for i in range(n - 2, -1, -1):
-                X[i] += spread[i] * (self._coupling[i, i + 1 :] @ X[i + 1 :])
+            for end in range(n, 0, -_BLOCK):
+                at = slice(max(end - _BLOCK, 0), end)
+                X[at] += spread[at] * (self._coupling[at, end:] @ X[end:])
+                for i in range(end - 2, at.start - 1, -1):
+                    X[i] += spread[i] * (self._coupling[i, i + 1 : end] @ X[i + 1 : end])
         return (C @ X).reshape(len(C), count, inputs).transpose(1, 0, 2)
 
     def grid(self, per_decade: int = 8) -> Array:
@@ -131,7 +135,7 @@ def _inverse_of_modes(modes: Array, upper: Array) -> Array:
 
 def summits(values: Array, count: int) -> Array:
     """The indices of the highest local maxima, the highest first."""
-    padded = np.r_[-np.inf, values, -np.inf]
+    padded = np.concatenate([[-np.inf], values, [-np.inf]])
     tops = np.flatnonzero((values >= padded[:-2]) & (values > padded[2:]))
     return tops[np.argsort(-values[tops])[:count]]
 
@@ -140,9 +144,10 @@ def around(omegas: Array, indices: Array, points: int = 3) -> Array:
     """New frequencies between each of these points of a grid and its finite neighbours."""
     finite = omegas[np.isfinite(omegas)]
     centres = np.minimum(indices, len(finite) - 1)
-    sides = np.clip(np.r_[centres - 1, centres + 1], 0, len(finite) - 1)
-    steps = np.linspace(finite[np.r_[centres, centres]], finite[sides], points + 2)
-    return np.setdiff1d(steps[1:-1], omegas)
+    sides = (centres + np.array([[-1], [1]])).clip(0, len(finite) - 1)
+    steps = (finite[sides] - finite[centres]) / (points + 1)
+    new = np.unique(finite[centres] + np.arange(1, points + 1)[:, None, None] * steps)
+    return new[(new[:, None] != finite).all(axis=1)]
 
 
 def highest(height: Callable[[Array], Array], omegas: Array, zooms: int = 5) -> tuple[float, float]:
@@ -150,8 +155,9 @@ def highest(height: Callable[[Array], Array], omegas: Array, zooms: int = 5) -> 
     values = height(omegas)
     for _ in range(zooms):
         new = around(omegas, summits(values, 3))
-        order = np.argsort(np.r_[omegas, new])
-        omegas, values = np.r_[omegas, new][order], np.r_[values, height(new)][order]
+        omegas, values = np.concatenate([omegas, new]), np.concatenate([values, height(new)])
+        order = np.argsort(omegas)
+        omegas, values = omegas[order], values[order]
     best = int(np.argmax(values))
     return float(values[best]), float(omegas[best])
 

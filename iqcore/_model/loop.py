@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import attrs
@@ -72,6 +73,10 @@ class Loop:
 
     def centre(self) -> Array:
         """The nominal value of all blocks together, with nothing saturated."""
+        return self._centre.copy()
+
+    @cached_property
+    def _centre(self) -> Array:
         return block_diagonal(*(centre_of(port.block) for port in self.ports))
 
     def nominal(self) -> StateSpace:

@@ -272,11 +272,19 @@ class _Audit:
                 raise _Rejected(
                     f"{port.title} has no centre, so stability needs hard constraints and P > 0"
                 )
-        if is_sampled(self.problem):
-            found = sampled_stability_margin(self.problem, self.data.decay)
-        else:
-            found = stability_margin(*nominal_dynamics(self.signals, self.kind), self.problem._time)
+        basis = self.certificate.basis
+        slot, sources = (
+            ("nominal", basis is None),
+            (self.problem, self.kind, self.data.decay, basis),
+        )
+        found = self.data.memo.recall(slot, sources, self._nominal_margin)
         self.require("nominal stability", found, "the nominal loop is not shown to be stable")
+
+    def _nominal_margin(self) -> float:
+        """The filters play no part in it."""
+        if is_sampled(self.problem):
+            return sampled_stability_margin(self.problem, self.data.decay)
+        return stability_margin(*nominal_dynamics(self.signals, self.kind), self.problem._time)
 
     def _check_region(self, P: Checked, bounds: list[Checked], level: float) -> None:
         """The state starts or is driven no further than the level, and |r| is in bounds there."""

@@ -61,3 +61,11 @@ def test_the_grid_has_a_point_well_within_every_resonance(damping):
     poles = response.poles[response.poles.imag > 0]
     distances = np.abs(response.grid()[:, None] - poles.imag).min(axis=0)
     assert (distances < -poles.real / 5).all()
+
+
+def test_a_large_defective_system_has_its_response_from_the_schur_form():
+    G = resonant(0.1, n=70)
+    G = iqcore.StateSpace(np.triu(G.A, 1) - np.eye(70), G.B, G.C, G.D)
+    response = Response(G)
+    assert response.modes is None
+    assert response(np.array([2.0]))[0] == pytest.approx(G(2j), rel=1e-9)

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
 import attrs
 import numpy as np
@@ -85,17 +85,21 @@ def _search(
     loop: Loop, score: Callable[[Members], float], seed: int, effort: int, start: Choices | None
 ) -> Frozen | None:
     """The highest score among corners and random levels, improved one level at a time."""
-    freedoms, rng = (
-        [port.block.freedom for port in uncertain_ports(loop)],
-        np.random.default_rng(seed),
-    )
+    ports, rng = uncertain_ports(loop), np.random.default_rng(seed)
+    freedoms = [port.block.freedom for port in ports]
     count = sum(freedoms)
     seen: dict[bytes, Frozen] = {}
+
+    @cache
+    def member(index: int, levels: bytes) -> Members | None:
+        return members_of([ports[index].block], [np.frombuffer(levels).copy()], loop.time)
 
     def value(levels: Array) -> float:
         if levels.tobytes() not in seen:
             choices = tuple(levels[at] for at in spans(freedoms))
-            seen[levels.tobytes()] = _scored(loop, score, choices)
+            members = sum((member(k, x.tobytes()) or () for k, x in enumerate(choices)), ())
+            found = score(members) if len(members) == len(ports) else -np.inf
+            seen[levels.tobytes()] = Frozen(found, 0.0, members, choices)
         return seen[levels.tobytes()].value
 
     starts = [np.full(count, level) for level in (0.5, 1.0, 0.0)]
@@ -164,11 +168,10 @@ def _highest_peak(
         return 2 * np.tan(true * loop.time.step / 2).clip(0) if loop.time.step else true
 
     def score(members: Members) -> float:
-        moved = np.unique(resonances(members))
-        both = np.concatenate([samples, response(moved)])
-        return float(
-            spectral_norms(closed_response(response, members, np.r_[omegas, moved], both)).max()
-        )
+        at, known = omegas, samples
+        if len(moved := np.unique(resonances(members))):
+            at, known = np.concatenate([at, moved]), np.concatenate([known, response(moved)])
+        return float(spectral_norms(closed_response(response, members, at, known)).max())
 
     found = _search(loop, score, seed, effort, start)
     if found is None:
@@ -335,13 +338,19 @@ def highest_attained(
     return max(found, key=lambda frozen: frozen.value, default=None)
 
 
-def small_signal_gain(problem: Problem, response: FrequencyResponse) -> float | None:
-    """The gain of the nominal unsaturated loop, if that is stable and admissible."""
+def small_signal_gain(
+    problem: Problem, response: FrequencyResponse, bound: Frozen | None = None
+) -> float | None:
+    """The gain of the nominal unsaturated loop, if that is stable and admissible.
+
+    Without uncertainty, a lower `bound` on that loop has been replayed already.
+    """
     centred = all(map(has_nominal, problem.uncertainty))
     if not (centred and asks_gain(problem)) or (response.poles.real >= 0).any():
         return None
     peak = _nominal(response)
-    found = attained(problem, response, peak)
+    known = bound and not (problem.uncertainty or bound.open_loop)
+    found = bound if known else attained(problem, response, peak)
     agreement = 1e-10 if _is_peak_gain(response.loop) else 1e-6
     if found is None or not math.isclose(found.value, peak.value, rel_tol=agreement):
         return None if found is None else found.value

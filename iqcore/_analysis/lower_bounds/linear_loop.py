@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from iqcore._iqc.frequency_response import FrequencyResponse
-from iqcore._linear.arrays import Array
-from iqcore._linear.scaling import frequency_range
+from iqcore._linear.arrays import Array, largest
 from iqcore._linear.statespace import StateSpace, close_first, side_by_side
 from iqcore._model.linear_witness import Choices, Members, members_of, rational
 from iqcore._model.loop import Loop, Port
@@ -54,7 +53,7 @@ def closed_response(
     """The transfer matrix from d to e at each frequency, and zero at a pole."""
     loop, G = response.loop, response(omegas) if samples is None else samples
     q, p = slice(loop.e.start), slice(loop.d.start)
-    far = 1e9 * frequency_range(response.poles)[1]
+    far = 1e9 * (largest(response.poles) or 1.0)
     delta = deviation(loop, members, 1j * loop.time.frequency(np.minimum(omegas, far)))
     gap = np.eye(loop.d.start) - delta @ G[:, q, p]
     regular = (np.linalg.slogdet(gap).sign != 0)[:, None, None]
@@ -115,4 +114,6 @@ def frozen_value(loop: Loop, members: Members) -> float:
         system = frozen_system(loop, members)
     except np.linalg.LinAlgError:
         return -np.inf
-    return loop.measure.value(system, loop.time) if loop.time.is_stable(system.A) else np.inf
+    if loop.measure.has_gain and not loop.time.is_stable(system.A):
+        return np.inf
+    return loop.measure.value(system, loop.time)
