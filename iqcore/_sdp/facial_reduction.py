@@ -38,7 +38,8 @@ def solve_on_face(program: Program, solve: Callable[[Program], Point]) -> Point:
     if basis is None:
         return Point("infeasible")
     batches = tuple(_restricted(batch, rows, basis) for batch, rows in pairs)
-    point = solve_on_face(Program(program.objective @ basis[1:, 1:], batches), solve)
+    costs = program.objective @ basis[1:]
+    point = solve_on_face(Program(costs[1:], batches, program.floor - costs[0]), solve)
     if point.y is None:
         return point
     duals, residual = [], program.objective.copy()

@@ -35,6 +35,8 @@ _STEP_SHARE = 0.95
 _LEAST_CENTRING = 0.03
 _FARTHEST = 1e10
 """A program is infeasible if X proves that no feasible y has a smaller norm than this."""
+_REACH = 100.0
+"""It is below its floor if X proves that for every y up to this many times the iterate."""
 _NO_MARGIN, _SLIGHT_MARGIN = 1e-16, 1e-8
 """It is infeasible, or almost, if X proves that no y has a margin of this much times 1 + ‖y‖."""
 
@@ -49,15 +51,21 @@ class _Visit:
     scalings: list[tuple[Array, Array]]
 
 
-def interior_point(program: Program, gap: float, deadline: float) -> Point:
+def interior_point(program: Program, gap: float, deadline: float, charges: list[float]) -> Point:
     """Maximise an equilibrated program to the relative `gap`, until `time.monotonic` passes
-    `deadline`. Without an objective, any well-centred feasible point is the answer."""
+    `deadline`. Without an objective, any well-centred feasible point is the answer.
+
+    The nominal seconds that it took are appended to the `charges`.
+    """
     path = _Path(program, gap)
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
             status = path.follow(deadline)
     except (np.linalg.LinAlgError, FloatingPointError):
         status = "broke_down"
+    charges.append(path.steps * _step_cost(program))
+    if path.is_below_floor:
+        return Point("infeasible")
     visits = sorted(path.visits, key=lambda visit: -visit.value)
     for visit in path.visits[-1:] * (status == "solved") + visits:
         if program.holds(visit.y):
@@ -70,9 +78,16 @@ def interior_point(program: Program, gap: float, deadline: float) -> Point:
         return Point("almost_infeasible")
     if program.objective.any():
         # Where the feasible set has no interior, the objective keeps X from proving that.
-        point = interior_point(Program(0 * program.objective, program.batches), gap, deadline)
+        aimless = Program(0 * program.objective, program.batches)
+        point = interior_point(aimless, gap, deadline, charges)
         return point if point.y is None else attrs.evolve(point, status="feasible")
     return Point("broke_down" if status == "broke_down" else "stalled")
+
+
+def _step_cost(program: Program) -> float:
+    """The calls of numpy, then the scaling of the data and the normal equations."""
+    entries = sum(batch.data.size for batch in program.batches)
+    return 6e-4 + entries * (60 + len(program.objective)) / 5e9
 
 
 class _Path:
@@ -86,18 +101,23 @@ class _Path:
         """The share of the first primal residual that is left."""
         self.margin = math.inf
         self.visits: list[_Visit] = []
-        self.short_steps, self.well_conditioned = 0, True
+        self.steps, self.short_steps, self.well_conditioned = 0, 0, True
+        self.floor, self.is_below_floor = program.floor, False
 
     def follow(self, deadline: float) -> Outcome:
         for _ in range(_ITERATIONS):
             if time.monotonic() > deadline:
                 return "out_of_time"
             self._linearize()
+            if self.floor > -math.inf and self._dual_bound() < self.floor:
+                self.is_below_floor = True
+                return "infeasible"
             if verdict := self._seek_certificate() if self.infeasibility else self._visit():
                 return verdict
             if self.short_steps > _PATIENCE:
                 break
             self._step()
+            self.steps += 1
         return "stalled"
 
     def _linearize(self) -> None:
@@ -108,6 +128,10 @@ class _Path:
         self.pull = self.centre @ self.A
         self.dual = self.pull + self.c
         self.duality_gap = self.centre @ self.centre + abs(self.y @ self.dual)
+
+    def _dual_bound(self) -> float:
+        """cᵀy ≤ ⟨F₀, X⟩ + (AᵀX + c)ᵀy for every feasible y. This is for those within reach."""
+        return float(self.F0 @ self.centre + _REACH * np.abs(self.dual) @ (1 + np.abs(self.y)))
 
     def _seek_certificate(self) -> Outcome | None:
         """For every y, λmin(F(y)) trace X ≤ ⟨F₀, X⟩ + ‖AᵀX‖ ‖y‖."""
@@ -150,9 +174,9 @@ class _Path:
         dS = slacks[0] + dtau * (slacks[1] + centre)
         spectrum = np.append(self.cones.spectrum(dS[None]), dtau)
         a, b = 1 / max(1, -spectrum.min()), 1 / max(1, 1 + spectrum.max())
-        dS, dX = a * dS, -b * (centre + dS)
-        dtau, dkappa = a * dtau, -b * kappa * (1 + dtau)
-        sigma = self._centring((centre + dS) @ (centre + dX) + (1 + dtau) * (kappa + dkappa), total)
+        dX, dkappa = -(centre + dS), -kappa * (1 + dtau)
+        predicted = (centre + a * dS) @ (centre + b * dX) + (1 + a * dtau) * (kappa + b * dkappa)
+        sigma = self._centring(predicted, total)
         mu = sigma * total / (self.cones.degree + 1)
         target, rest = self.cones.target(mu, dS, dX) - centre, mu - kappa - dtau * dkappa
         # The primal residual is removed as soon as may be. The dual one shrinks with the gap and
@@ -169,7 +193,8 @@ class _Path:
         """The share of the gap to keep: Mehrotra's, but no further in than the caller needs."""
         sigma = max(predicted / total, 0.0) ** 2
         sigma = max(sigma, 0.4 * self.gap * abs(self.c @ self.y) / self.duality_gap)
-        careful = self.short_steps or not self.c.any()
+        diverges = self.infeasibility and self.kappa > _START**2  # towards a certificate
+        careful = self.short_steps or not (self.c.any() or diverges)
         return min(1.0, max(sigma, 0.3 if careful else _LEAST_CENTRING))
 
     def _advance(self, dy: Array, dS: Array, dX: Array, dtau: float, dkappa: float) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
@@ -9,7 +10,7 @@ import attrs
 import numpy as np
 
 from iqcore._linear.affine import Affine, Unknown, coefficients_of, evaluate, unknowns_of
-from iqcore._linear.arrays import Array, spans
+from iqcore._linear.arrays import Array, largest, spans
 
 Outcome = Literal[
     "solved",
@@ -42,8 +43,11 @@ class Batch:
 
 @attrs.frozen(eq=False)
 class Program:
+    """A maximum below the `floor` is of no use, and may be reported as infeasible."""
+
     objective: Array
     batches: tuple[Batch, ...]
+    floor: float = -math.inf
 
     def holds(self, y: Array) -> bool:
         try:
@@ -108,9 +112,7 @@ def batches_of(conditions: Sequence[Affine], unknowns: Sequence[Unknown]) -> lis
     for members in grouped(conditions):
         own = unknowns_of(*members)
         data = np.stack([coefficients_of(member, own) for member in members], axis=1)
-        if not np.allclose(
-            data, data.swapaxes(2, 3), rtol=0, atol=1e-9 * np.abs(data).max(initial=0)
-        ):
+        if largest(data - data.swapaxes(2, 3)) > 1e-9 * largest(data):
             raise ValueError("a matrix inequality is not symmetric")
         variables = np.concatenate([index[:0], *(index[where[x]] for x in own)])
         used = data[1:].any(axis=(1, 2, 3))
@@ -133,7 +135,7 @@ def equilibrated(program: Program) -> tuple[Program, Callable[[Point], Point]]:
         sizes, at = np.abs(batch.data), np.r_[0, 1 + batch.variables]
         peaks = sizes.max(axis=(1, 2, 3))
         new = np.isnan(factors[at]) & (peaks > 0)
-        own, rows = np.nan_to_num(factors[at], nan=0.0), np.ones(sizes.shape[1:3])
+        own, rows = np.fmax(factors[at], 0.0), np.ones(sizes.shape[1:3])
         if new.any():
             rows = _row_scales(sizes, own, rows)
             # A row that holds only new variables takes the typical scale of its matrix.
@@ -158,7 +160,7 @@ def equilibrated(program: Program) -> tuple[Program, Callable[[Point], Point]]:
         duals = tuple(length * w * Z for w, Z in zip(weights, point.duals, strict=True))
         return attrs.evolve(point, y=point.y * (factors[1:] / factors[0]), duals=duals)
 
-    return Program(objective / length, tuple(batches)), back
+    return Program(objective / length, tuple(batches), program.floor * factors[0] / length), back
 
 
 def _row_scales(sizes: Array, factors: Array, rows: Array) -> Array:

@@ -28,12 +28,15 @@ class Effort:
         A reading of `time.monotonic`.
     solver
         A cvxpy solver to use in place of the built-in method.
+    charges
+        Where the built-in method notes the work that it has done, in nominal seconds.
     """
 
     gap: float = 2e-4
     deadline: float = math.inf
     gigabytes: float = 2.0
     solver: str | None = None
+    charges: list[float] = attrs.field(factory=list, eq=False, repr=False)
 
     def fits(self, variables: int, size: int) -> bool:
         """Whether a dense inequality of this size is estimated to fit in memory."""
@@ -44,16 +47,23 @@ class Effort:
 
 
 def maximize(
-    objective: Affine | float, conditions: Sequence[Affine], effort: Effort | None = None
+    objective: Affine | float,
+    conditions: Sequence[Affine],
+    effort: Effort | None = None,
+    *,
+    floor: float = -math.inf,
 ) -> Solution:
-    """Maximise a 1×1 expression while every condition is positive definite, as in `solve`."""
+    """Maximise a 1×1 expression while every condition is positive definite, as in `solve`.
+
+    The solver may give up, and say infeasible, once it sees that the maximum is below the `floor`.
+    """
     effort, goal = effort or Effort(), as_affine(objective)
     unknowns = unknowns_of(goal, *conditions)
     count = sum(map(len, unknowns))
     if not effort.fits(count, max((c.shape[0] for c in conditions), default=0)):
         return Solution("too_large")
-    costs = coefficients_of(goal, unknowns)[1:, 0, 0]
-    point = solve(Program(costs, tuple(batches_of(conditions, unknowns))), effort)
+    costs, batches = coefficients_of(goal, unknowns)[:, 0, 0], batches_of(conditions, unknowns)
+    point = solve(Program(costs[1:], tuple(batches), floor - costs[0]), effort)
     if point.y is None:
         return Solution(point.status)
     where = spans([len(x) for x in unknowns])
@@ -82,4 +92,4 @@ def _solve_strictly(program: Program, effort: Effort) -> Point:
         return Point("solved", origin, idle) if program.holds(origin) else Point("infeasible")
     if effort.solver is not None:
         return through_cvxpy(program, effort.gap, effort.deadline, effort.solver)
-    return interior_point(program, effort.gap, effort.deadline)
+    return interior_point(program, effort.gap, effort.deadline, effort.charges)

@@ -22,7 +22,8 @@ class Budget:
     """A random search tries what `seed` and `scale` decide, so it repeats unless time runs out.
 
     `reserve` is the time that a `part` leaves to the rest. `missed` collects the deadlines that
-    were seen to pass, and is shared with every part.
+    were seen to pass, and `charges` the nominal seconds of the methods and the solver. Both are
+    shared with every part.
     """
 
     settings: Settings
@@ -33,6 +34,12 @@ class Budget:
     scale: float = 1.0
     reserve: float = 0.0
     missed: set[float] = attrs.field(factory=set)
+    charges: list[float] = attrs.field(factory=list)
+
+    @property
+    def work(self) -> float:
+        """The nominal seconds so far. A rule that reads these does not depend on the load."""
+        return sum(self.charges)
 
     @property
     def deadline(self) -> float:
@@ -67,7 +74,7 @@ class Budget:
 
     def effort(self, gap: float) -> Effort:
         limits = self.settings
-        return Effort(gap, self.deadline, limits.memory_limit, limits.solver)
+        return Effort(gap, self.deadline, limits.memory_limit, limits.solver, self.charges)
 
     def report(self, stage: str, gamma: float | None = None) -> None:
         """Tell the caller of a step. `gamma` must be verified."""

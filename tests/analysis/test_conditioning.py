@@ -62,7 +62,7 @@ def two_carts(**more):
 
 
 def test_a_lead_controller_is_certified_in_a_basis_that_the_file_keeps(tmp_path):
-    result = analyze(two_carts())
+    result = analyze(two_carts(), settings=iqcore.Settings(route="riccati"))
     assert_tight(result, 0.01)
     iqcore.save_result(result, tmp_path / "lead.json")
     assert iqcore.verify(tmp_path / "lead.json")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import attrs
 import numpy as np
 
@@ -12,12 +14,14 @@ from iqcore._linear.affine import nonnegative, unknowns_of
 from iqcore._linear.arrays import Array, adjoint, spans
 from iqcore._linear.response import Response, around, spectral_norms, summits
 from iqcore._sdp import Effort, Outcome
-from iqcore._sdp.program import Batch, Program, batches_of
+from iqcore._sdp.program import Batch, Point, Program, batches_of
 from iqcore._sdp.solve import solve
 
 _ROUNDS = 40
 _CUTS_A_ROUND = 8
 _REMEMBERED = 16
+_FIRST_ENTRIES = 10**6
+"""Beyond this much data, a cut on a guess costs more than the round that it may save."""
 
 
 @attrs.frozen(eq=False)
@@ -48,6 +52,7 @@ class Cuts:
         t = nonnegative("t")
         self._conditions = batches_of([t, *space.conditions()], [space.unknown, *unknowns_of(t)])
         self._imposed: list[float] = []
+        self._solved: dict[object, Point] = {}
         self._blocks = np.zeros((len(space) + 2, 0, system.shape[1], system.shape[1]), complex)
         self._impose(self._first_cuts())
         self._critical = task.critical
@@ -64,7 +69,13 @@ class Cuts:
             for at in (*self._z, self._e)
         ]
         found.append(np.linspace(0, last, 3 + min(len(self._space) // 4, 20)).astype(int))
-        return np.unique(np.concatenate(found))
+        every = np.unique(np.concatenate(found))
+        most = max(_FIRST_ENTRIES // (len(self._blocks) * len(self._units) ** 2), 6)
+        if len(every) <= most:
+            return every
+        peaks = summits(spectral_norms(self._samples[:, self._e] * self._units), 2)
+        spread = every[np.linspace(0, len(every) - 1, most - len(peaks)).astype(int)]
+        return np.union1d(peaks, spread)
 
     def _impose(self, indices: Array) -> None:
         samples = self._samples[indices] * self._units
@@ -118,9 +129,14 @@ class Cuts:
         """Solve and cut until the inequality holds on the grid, or the gain passes `ceiling`."""
         costs = np.zeros(len(self._space) + 1)
         costs[-1] = -float(minimise)
+        floor = -(ceiling**2) if minimise else -math.inf
         for round_ in range(_ROUNDS):
-            main = Batch(self._blocks, np.arange(len(costs)))
-            point = solve(Program(costs, (main, *self._conditions)), effort)
+            if (key := (len(self._imposed), effort.gap, floor, minimise)) not in self._solved:
+                main = Batch(self._blocks, np.arange(len(costs)))
+                self._solved = {
+                    key: solve(Program(costs, (main, *self._conditions), floor), effort)
+                }
+            point = self._solved[key]
             if point.y is None:
                 return point.status
             if (

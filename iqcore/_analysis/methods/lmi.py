@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import final
 
@@ -38,7 +39,8 @@ class LMI(Method):
         space, t, outer = program.space, program.t, np.outer(*[program.S.diagonal()[:n]] * 2)
 
         def attempt_at(gap: float) -> Attempt:
-            solution = maximize(-t if gain else 0, program.conditions, task.budget.effort(gap))
+            effort, floor = task.budget.effort(gap), -(hint.ceiling**2) if gain else -math.inf
+            solution = maximize(-t if gain else 0, program.conditions, effort, floor=floor)
             if solution.values is None:
                 return Failure(solution.status)
             weight = solution.scalar(t)
