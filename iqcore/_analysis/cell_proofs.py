@@ -49,7 +49,8 @@ def _searched(
         return Failure("infeasible")
     silent = attrs.evolve(task.budget.settings, progress=None)
     task = attrs.evolve(task, budget=attrs.evolve(task.budget, settings=silent))
-    return Search(task, enough / (1 + TOLERANCE), ceiling=ceiling, bases=bases).unpruned()
+    enough /= 1 + TOLERANCE
+    return Search(task, enough, ceiling=ceiling, bases=bases, is_last_resort=False).unpruned()
 
 
 @attrs.define(eq=False)

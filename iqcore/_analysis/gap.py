@@ -29,7 +29,9 @@ from iqcore._model.measures import STABILITY
 from iqcore._model.result import Result, cells_of
 from iqcore._model.summary import counted
 
-_SHARE_OF_TIME = 1 / 3
+_SHARE_OF_WORK = 1 / 6
+"""Of the time limit, in nominal seconds. The clock only guards the limit itself."""
+_SHARE_OF_TIME = 0.9
 _MOST_SPLITS = 100
 _DEEPEST_FAILURE = 8
 """How often one block is split without a proof. More would only close in on a singular member."""
@@ -114,9 +116,9 @@ class _Work:
     def _branch_and_bound(self) -> bool:
         """Returns whether more splitting might have helped."""
         root, budget, promising = Node.root(self.task, self.attempt), self.task.budget, True
-        prover = CellProver()
+        prover, allowed = CellProver(), budget.work + _SHARE_OF_WORK * budget.settings.time_limit
         for count in range(1, budget.count(_MOST_SPLITS) + 1):
-            if budget.spent:
+            if budget.spent or budget.work > allowed:
                 break
             node = root.weakest()
             worst = self._examine(node)
@@ -124,6 +126,10 @@ class _Work:
                 break
             useful = max(self.target(), min(node.cost, 1e300) / (1 + max(self.gap / 2, TOLERANCE)))
             limit = prover.limit(node.around(worst), self.target(_AIM), useful)
+            if node.cell and node.cost == math.inf and limit <= useful:
+                # A failure that outlasts a split heads for its cause, which may not be the worst.
+                corner = prover.prove(node.around(node.corner(worst)), useful, math.inf)
+                limit = limit if isinstance(corner, Proof) else math.inf
             reachable = limit * (1 + self.gap / 2)
             prove = partial(
                 prover.prove,

@@ -38,7 +38,13 @@ METHODS: tuple[Method, ...] = (
     SampledLMI(),
     RegionalSampledLMI(),
 )
-_WORTH = {"a tighter proof": 1 / 2000, "a richer basis": 1 / 30, "any proof": 1 / 4}
+_WORTH = {
+    "a tighter proof": 1 / 2000,
+    "a smaller proof": 1 / 150,
+    "less than the gap": 1 / 150,
+    "a richer basis": 1 / 30,
+    "any proof": 1 / 4,
+}
 """The share of the time limit that a further method may be expected to take, for each purpose."""
 
 
@@ -58,6 +64,9 @@ class Search:
         A proof from an earlier search, whose bases need not be tried again.
     bases
         Ever richer bases, in place of those that the loop suggests.
+    is_last_resort
+        Whether a failure leaves no proof at all. Only then is an infeasible LMI given a second
+        opinion, in case that it was badly scaled.
     """
 
     task: Task
@@ -67,6 +76,7 @@ class Search:
     rungs: int | None = None
     known: Proof | None = None
     bases: Sequence[Context] = ()
+    is_last_resort: bool = True
 
     def best(self) -> Attempt:
         """The best proof, without the multipliers that it does not need."""
@@ -142,7 +152,7 @@ class Search:
         if not regional and (mode := undamped_when_saturated(task.problem)):
             return Failure("winds_up", mode)
         best: Attempt = Failure("uncovered")
-        size, idle, passed = None, 0, 0
+        size, idle, passed, started = None, 0, 0, task.budget.work
         if self.known and regional == (self.known.certificate.level is not None):
             passed = max((len(iqc.context.poles) for iqc in self.known.iqcs), default=0)
             best = self.known if passed else best
@@ -154,6 +164,10 @@ class Search:
                 continue
             cost = self._methods(iqcs, regional=regional)[0][0]
             if before is not None and not self._affordable(cost, "a richer basis"):
+                break
+            close = best.cost <= self.enough * (1 + (task.budget.settings.gap or 0))
+            done = task.budget.work - started
+            if close and not self._affordable(done + max(cost, done), "less than the gap"):
                 break
             attempt = self._attempt(iqcs, skipped, regional, best)
             if isinstance(best, Failure) and getattr(attempt, "cause", "").endswith("infeasible"):
@@ -200,36 +214,55 @@ class Search:
 
     def _by_methods(self, iqcs: Sequence[IQC], hint: Hint, *, regional: bool) -> Attempt:
         """The cheapest method, and the next for as long as that is of use and affordable."""
-        (_, method), *others = self._methods(iqcs, regional=regional)
+        (cost, method), *others = self._methods(iqcs, regional=regional)
+        self.task.budget.charges.append(cost)
         best = attempt = method.prove(self.task, iqcs, hint)
         for cost, other in others:
             if isinstance(attempt, Proof):
                 settled = attempt.tight or attempt.cost <= self.enough * (1 + TOLERANCE)
             else:
-                settled = self.task.budget.spent or (
-                    attempt.cause in ("infeasible", "almost_infeasible") and method.decisive
-                )
+                final = self.is_last_resort and hint.ceiling == math.inf
+                believed = method.decisive or (method.route == "lmi" and not final)
+                refuted = believed and attempt.cause in ("infeasible", "almost_infeasible")
+                settled = refuted or self.task.budget.spent
             purpose = "a tighter proof" if isinstance(best, Proof) else "any proof"
             if settled or not self._affordable(cost, purpose):
                 break
+            self.task.budget.charges.append(cost)
             method, attempt = other, other.prove(self.task, iqcs, hint)
             best = attempt if isinstance(best, Failure) else better(best, attempt)
         return best
 
     def pruned(self, attempt: Attempt) -> Attempt:
-        """Try without each multiplier that nobody asked for, the largest first."""
-        if isinstance(attempt, Failure):
+        """Try without each multiplier that nobody asked for, the largest first.
+
+        A multiplier leaves all its blocks at once if it can, and else one at a time. The bound
+        gains nothing by this, so it ends once it has cost more than a smaller proof is worth.
+        A proof that is not tight is kept, since rounding would decide each trial.
+        """
+        if isinstance(attempt, Failure) or not attempt.tight:
             return attempt
         proof, task = attempt, self.task.weighted(attempt.certificate.decay)
         limit, regional = proof.cost * (1 + TOLERANCE / 2), proof.certificate.level is not None
         quick = attrs.evolve(self, task=task, enough=limit / (1 + TOLERANCE), ceiling=limit)
+        families: dict[str, list[IQC]] = {}
         for iqc in sorted(proof.iqcs, key=lambda iqc: len(iqc.middle))[::-1]:
-            rest = [other for other in proof.iqcs if other is not iqc]
-            alone = all(other.port.key != iqc.port.key for other in rest)
-            if alone or task.selection.choice(iqc).requested or task.budget.spent:
+            if not task.selection.choice(iqc).requested:
+                families.setdefault(iqc.multiplier.name, []).append(iqc)
+        waiting, started = list(families.values()), task.budget.work
+        for family in waiting:
+            covered = {iqc.port.key for iqc in proof.iqcs if iqc not in family}
+            if not (idle := [iqc for iqc in family if iqc.port.key in covered]):
                 continue
-            idle = Skipped(iqc.port.key, iqc.multiplier.name, "it does not improve the bound")
-            trial = quick._attempt(rest, (*proof.result.skipped, idle), regional, proof)
+            reason = "it does not improve the bound"
+            skipped = [Skipped(iqc.port.key, iqc.multiplier.name, reason) for iqc in idle]
+            rest = [iqc for iqc in proof.iqcs if iqc not in idle]
+            cost = task.budget.work - started + quick._methods(rest, regional=regional)[0][0]
+            if task.budget.spent or not self._affordable(cost, "a smaller proof"):
+                break
+            trial = quick._attempt(rest, (*proof.result.skipped, *skipped), regional, proof)
             if isinstance(trial, Proof) and trial.cost <= limit:
                 proof = trial
+            elif len(idle) > 1:
+                waiting += [[iqc] for iqc in idle]
         return proof

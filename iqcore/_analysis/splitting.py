@@ -86,6 +86,12 @@ class Node:
             for choice, (low, high) in zip(choices, self.spans, strict=True)
         )
 
+    def corner(self, choices: Choices | None) -> Choices:
+        """These members, but each block that was split is at the end towards which it last was."""
+        ends = {index: np.array([float(part > 0)]) for index, part in self.cell}
+        given = choices or [np.array([0.5])] * len(self.spans)
+        return tuple(ends.get(index, choice) for index, choice in enumerate(given))
+
     def around(self, choices: Choices | None) -> Task:
         """The task for a tiny cell around these members, or else around the middle."""
         problem = self.task.problem
