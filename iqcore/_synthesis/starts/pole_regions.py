@@ -10,12 +10,10 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
+from iqcore._analysis.methods.regional.pole_barrier import INSIDE
 from iqcore._linear.affine import Affine, block_matrix, diagonal_blocks, plus_transpose
 from iqcore._linear.time_domain import TimeDomain
 from iqcore._model.problem import Objective
-
-_INSIDE = 1e-4
-"""The share by which a pole region is shrunk, so that rounding keeps the poles in it."""
 
 
 def pole_region(
@@ -27,11 +25,11 @@ def pole_region(
     """
     h = time.step
     if goal.min_decay:
-        decay = goal.min_decay * (1 + _INSIDE)
+        decay = goal.min_decay * (1 + INSIDE)
         room = -plus_transpose(change) - (-math.expm1(-2 * decay * h) if h else 2 * decay) * Q
         yield _less_square(room, change, Q) if h else room
     if goal.min_damping:
-        cosine = goal.min_damping + _INSIDE * (1 - goal.min_damping)
+        cosine = goal.min_damping + INSIDE * (1 - goal.min_damping)
         sine = math.sqrt(1 - cosine**2)
         even, odd = sine * plus_transpose(change), cosine * (change - change.T)
         cone = -block_matrix([[even, odd], [odd.T, even]])
@@ -40,7 +38,7 @@ def pole_region(
         twice = diagonal_blocks(change, change) * root, diagonal_blocks(Q, Q)
         yield _less_square(cone, *twice) if h else cone
     if radius is not None:
-        radius *= 1 - _INSIDE
+        radius *= 1 - INSIDE
         if not h:
             yield within(change, Q, radius)
         else:  # the disk whose diameter is from exp(-radius h) to exp(radius h)
