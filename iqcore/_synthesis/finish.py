@@ -16,6 +16,7 @@ from iqcore._analysis.lower_bounds.frozen import Frozen, has_floor, open_loop_fl
 from iqcore._analysis.methods.regional.lmi import RegionalLMI
 from iqcore._analysis.proof import Attempt, Failure, Proof
 from iqcore._analysis.search import TOLERANCE
+from iqcore._model.loop import SATURATION
 from iqcore._model.problem import Problem, is_regional
 from iqcore._model.result import Result
 from iqcore._synthesis.incumbent import AFFORDABLE, Candidate, Incumbent
@@ -64,7 +65,9 @@ def finish(incumbent: Incumbent, note: str = "", advice: str = "") -> Result:
 
 
 def _reanalysed(incumbent: Incumbent, candidate: Candidate, proof: Proof, lowest: float) -> Attempt:
-    """The proof with every basis, where that may pay, and without idle multipliers."""
+    """The proof with every basis, where that may pay; with the multipliers that the user named,
+    and without other idle ones.
+    """
     task, problem, gap = candidate.task, incumbent.problem, incumbent.budget.settings.gap
     dear = is_regional(problem) and _REANALYSES * RegionalLMI().cost(task, proof.iqcs) > AFFORDABLE
     if dear or proof.certificate.cell or incumbent.budget.spent:
@@ -73,9 +76,15 @@ def _reanalysed(incumbent: Incumbent, candidate: Candidate, proof: Proof, lowest
     if problem._measure.has_gain:
         search = attrs.evolve(search, task=task.weighted(proof.certificate.decay))
     share = gap if gap and problem.saturation is None else TOLERANCE
-    if proof.cost > lowest * (1 + share):
-        found = attrs.evolve(search, known=proof).unpruned()
-        final = found if isinstance(found, Proof) and found.cost < proof.cost else proof
+    if incumbent.is_near_optimum(proof.cost):  # richer bases would serve the dead zone alone
+        lowest, share = max(lowest, incumbent.optimum), max(TOLERANCE, problem.objective.slack / 2)
+        search = attrs.evolve(search, rungs=1)
+    used, named = [iqc.multiplier for iqc in proof.iqcs], task.selection.choices.get(SATURATION, ())
+    lacks = any(x.requested and x.multiplier not in used for x in named)
+    if lacks or proof.cost > lowest * (1 + share):
+        found = attrs.evolve(search, known=None if lacks else proof).unpruned()
+        limit = max(proof.cost, min(incumbent.limit(), proof.cost * (1 + TOLERANCE * lacks)))
+        final = found if isinstance(found, Proof) and found.cost < limit else proof
     lean = search.pruned(final)
     return lean if lean.cost <= max(incumbent.limit(), final.cost) else final
 

@@ -12,11 +12,13 @@ from iqcore._analysis.lower_bounds.disproof import has_centre
 from iqcore._analysis.lower_bounds.frozen import nominal_gain
 from iqcore._analysis.methods.regional.lmi import Start
 from iqcore._analysis.proof import Attempt, Failure, Proof, better
-from iqcore._analysis.search import Search
+from iqcore._analysis.search import TOLERANCE, Search
 from iqcore._analysis.selection import Selection
 from iqcore._analysis.task import Task
 from iqcore._errors import InputError
 from iqcore._model.controller import Controller
+from iqcore._model.loop import SATURATION
+from iqcore._model.multiplier import Multiplier
 from iqcore._model.problem import Problem
 from iqcore._model.result import Skipped
 from iqcore._search.budget import Budget
@@ -32,16 +34,40 @@ _RUNGS = 3
 class Candidate:
     """A controller whose nominal loop is stable and has its poles in the region.
 
-    `merit` is the measure's value for that loop, without saturation.
+    `merit` is the measure's value for that loop, without saturation. `needs` has the dead
+    zone's multipliers that a design program has used, if they are expected to be enough.
     """
 
     task: Task
     start: Start | None
     merit: float
     note: str = ""
+    needs: tuple[Multiplier, ...] = ()
+
+    @property
+    def fastest_pole(self) -> float:
+        return float(np.abs(self.task.response.poles).max(initial=0.0))
 
     def search(self, enough: float, ceiling: float = math.inf) -> Search:
         return Search(self.task, enough, start=self.start, ceiling=ceiling)
+
+    def lean_proof(self, enough: float, ceiling: float) -> Attempt:
+        """One analysis with no more than it `needs`, which leaves little to prune."""
+        task, every = self.task, self.task.selection
+        kept = [x for x in every.choices[SATURATION] if x.multiplier in self.needs]
+        lean = attrs.evolve(every, choices={**every.choices, SATURATION: tuple(kept)})
+        search = Search(attrs.evolve(task, selection=lean), enough, self.start, ceiling, rungs=1)
+        if isinstance(proof := search.unpruned(), Failure):
+            return proof
+        regional = proof.certificate.level is not None
+        iqcs, skipped = every.essential_iqcs(task.problem, proof.iqcs[0].context, regional=regional)
+        used = [(iqc.port.key, iqc.multiplier) for iqc in proof.iqcs]
+        skipped += [
+            Skipped(iqc.port.key, iqc.multiplier.name, "the design does not need it")
+            for iqc in iqcs
+            if (iqc.port.key, iqc.multiplier) not in used
+        ]
+        return proof.skipping(skipped)
 
 
 @attrs.define(eq=False)
@@ -49,7 +75,8 @@ class Incumbent:
     """The state of one design.
 
     `aim` is the lowest cost that a design program has promised; a proof may still beat it.
-    `relaxed` is the optimum of a program that left a part of the problem out.
+    `relaxed` is the optimum of a program that left a part of the problem out, and `optimum` that of
+    one that lost nothing, which no controller and no multiplier is expected to beat.
     """
 
     problem: Problem
@@ -57,6 +84,7 @@ class Incumbent:
     budget: Budget
     aim: float = math.inf
     relaxed: float = 0.0
+    optimum: float = 0.0
     proven: list[tuple[Candidate, Proof]] = attrs.field(factory=list)
     failure: Failure = attrs.field(factory=lambda: Failure("infeasible"))
 
@@ -69,6 +97,11 @@ class Incumbent:
     def is_near_relaxed(self) -> bool:
         """Whether what a program left out has cost no more than the slack."""
         return self.cost <= self.relaxed * (1 + self.problem.objective.slack)
+
+    def is_near_optimum(self, cost: float) -> bool:
+        """Whether no more than the slack is left to gain. A lower cost shows a false optimum."""
+        most = max(self.problem.objective.slack, TOLERANCE)
+        return self.optimum * (1 - TOLERANCE) <= cost <= self.optimum * (1 + most)
 
     def limit(self, share: float = 1.0) -> float:
         """The cost that a controller may have, if it spends this share of what it may."""
@@ -100,8 +133,17 @@ class Incumbent:
             return False
         if enough is None:
             enough = self.limit() / 1.001 if math.isfinite(self.aim) else 0.0
-        search = candidate.search(enough, max(self.limit(), self.cost))
-        attempt = attrs.evolve(search, rungs=rungs).unpruned()
+        ceiling = max(self.limit(), self.cost)
+        if (
+            self.problem._measure.has_gain
+            and has_centre(self.problem)
+            and candidate.merit > ceiling
+        ):
+            return False
+        attempt = candidate.lean_proof(enough, ceiling) if candidate.needs else Failure("uncovered")
+        if attempt.cost > enough * (1 + TOLERANCE):
+            search = attrs.evolve(candidate.search(enough, ceiling), rungs=rungs)
+            attempt = min(search.unpruned(), attempt, key=lambda found: found.cost)
         self.record(candidate, attempt)
         return isinstance(attempt, Proof) and attempt.cost <= self.limit()
 

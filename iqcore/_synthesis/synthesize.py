@@ -22,7 +22,7 @@ from iqcore._registry import Registry
 from iqcore._search.budget import Budget, budgeted
 from iqcore._synthesis.bandwidth import Bandwidth
 from iqcore._synthesis.finish import finish, hopeless
-from iqcore._synthesis.incumbent import Candidate, Incumbent
+from iqcore._synthesis.incumbent import Incumbent
 from iqcore._synthesis.sampled import sampled_design
 from iqcore._synthesis.slack import monotone_in_slack
 from iqcore._synthesis.starts.convex import is_convex
@@ -184,16 +184,12 @@ def _pid_note(incumbent: Incumbent) -> str:
     return " ".join(f"Its gains, with u = +K y, are {', '.join(gains)}.".split())
 
 
-def _fastest_pole(candidate: Candidate) -> float:
-    return float(np.abs(candidate.task.response.poles).max(initial=0.0))
-
-
 def _caution(incumbent: Incumbent) -> str:
     """What a user might not expect of the chosen controller."""
     chosen, problem = incumbent.choice(), incumbent.problem
     if chosen is None or problem.objective.max_frequency or problem._time.step:
         return ""
-    if (fastest := _fastest_pole(chosen[0])) > Bandwidth.of(problem).radius:
+    if (fastest := chosen[0].fastest_pole) > Bandwidth.of(problem).radius:
         return f"Its poles are as fast as {fastest:.3g} rad/s; set max_frequency for slower ones."
     return ""
 
@@ -211,4 +207,4 @@ def _radius_against_runaway(incumbent: Incumbent) -> float | None:
     radius, chosen = Bandwidth.of(incumbent.problem).radius, incumbent.choice()
     if chosen is None:
         return radius if incumbent.aim < math.inf else None
-    return radius if _fastest_pole(chosen[0]) > _RUNAWAY * radius else None
+    return radius if chosen[0].fastest_pole > _RUNAWAY * radius else None

@@ -32,13 +32,14 @@ class InverseFamily:
     """N, and what must be positive definite for N⁻¹ to be a multiplier.
 
     It is `lopsided` if the block's centre lies on the rim of what it covers, as that of a delay
-    does in the unit ball.
+    does in the unit ball. It is `whole` unless all but the weight of the multiplier is fixed.
     """
 
     port: Port
     N: Affine
     conditions: tuple[Affine, ...]
     lopsided: bool = False
+    whole: bool = True
 
 
 def is_static(iqc: IQC) -> bool:
@@ -82,7 +83,7 @@ def inverse_family(port: Port, iqcs: Sequence[IQC]) -> InverseFamily | None:
     if not forms or (inverse := _inverse(np.sum(forms, axis=0), port)) is None:
         return None
     weight = nonnegative("weight")
-    return InverseFamily(port, weight * inverse, (weight,))
+    return InverseFamily(port, weight * inverse, (weight,), whole=False)
 
 
 def _size(expression: Affine) -> float:

@@ -131,7 +131,10 @@ def holding(
         return None
     incumbent.budget.report("design for the unsaturated loop")
     point = design.best_controller(cost, radius, incumbent.budget.effort(1e-2))
-    return None if point is None else design.candidate(incumbent, point)
+    candidate = None if point is None else design.candidate(incumbent, point)
+    if candidate is None or design.form.compensates or not has_cost(incumbent.problem):
+        return candidate
+    return attrs.evolve(candidate, needs=tuple(x.iqc.multiplier for x, _ in design.combination))
 
 
 def relax_blocks(incumbent: Incumbent, design: ConvexDesign, radii: Sequence[float | None]) -> None:

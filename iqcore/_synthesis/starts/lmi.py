@@ -19,9 +19,10 @@ from iqcore._model.multiplier import Context
 from iqcore._model.problem import asks_gain, is_regional
 from iqcore._synthesis.bandwidth import Bandwidth
 from iqcore._synthesis.incumbent import AFFORDABLE, Candidate
-from iqcore._synthesis.starts.augmentation import lagged_feedback, static_feedback
+from iqcore._synthesis.starts.augmentation import lagged_feedback, nominal_plant, static_feedback
 from iqcore._synthesis.starts.convex import ConvexDesign, is_convex, lmi_cost
 from iqcore._synthesis.starts.design import FeedbackDesign
+from iqcore._synthesis.starts.high_gain import try_high_gain
 from iqcore._synthesis.starts.lexicographic import Optimum, holding, relax_blocks
 from iqcore._synthesis.starts.mixing import FIRST_SHARE, mix
 from iqcore._synthesis.starts.multiplier_basis import MultiplierBasis
@@ -48,6 +49,8 @@ class LMIDesign(FeedbackDesign):
         if first is None:
             return
         optima = [Optimum.of(incumbent, first)]
+        if not has_pole_region(goal):
+            self._note_optimum(optima[0])
         # A richer multiplier buys a better guarantee only where the poles are prescribed.
         if has_pole_region(goal) and not self._at_floor(optima[0]):
             mixed = [self._mixed(first, extra, FIRST_SHARE) for extra in self._extras]
@@ -55,7 +58,8 @@ class LMIDesign(FeedbackDesign):
         if found := list(filter(None, optima)):
             lowest = min(optimum.cost for optimum in found)
             optimum = next(x for x in found if x.cost <= lowest * 1.002)
-            self._mix(optimum, self._settle(optimum))
+            radius = self._settle(optimum)
+            self._spend_slack(optimum, radius)
         relax_blocks(incumbent, first, self.bandwidth.radii)
         if goal.min_decay or goal.min_damping:
             self._relax_pole_region(first)
@@ -108,7 +112,21 @@ class LMIDesign(FeedbackDesign):
         poles = candidate.task.response.poles if candidate else None
         return optimum.settle(Bandwidth.of(self.incumbent.problem, poles).radii)
 
-    def _mix(self, optimum: Optimum, radius: float | None) -> None:
+    def _note_optimum(self, optimum: Optimum | None) -> None:
+        """The sector condition loses nothing to a free gain, but the uncertainty's IQCs may."""
+        incumbent, problem = self.incumbent, self.incumbent.problem
+        if optimum is None or optimum.point.solution.status != "solved" or self.basis.fixed:
+            return
+        design = optimum.design
+        whole = sum(x.whole for x in design.model.families) == len(problem.uncertainty)
+        # A stable plant may have a proof that attracts every state, which beats any region.
+        finite = asks_gain(problem) or not problem._time.is_stable(nominal_plant(problem).A)
+        plain = finite and not (is_augmented(problem) or problem._measure.is_peak)
+        if whole and plain and not design.form.dynamic_blocks(incumbent.selection):
+            incumbent.optimum = optimum.cost
+
+    def _spend_slack(self, optimum: Optimum, radius: float | None) -> None:
+        """On a high gain in a region, where a mix only breaks G = F; and else on a mix."""
         incumbent, goal = self.incumbent, self.incumbent.problem.objective
         cost = optimum.cost_to_hold
 
@@ -116,8 +134,12 @@ class LMIDesign(FeedbackDesign):
             return holding(incumbent, self._mixed(optimum.design, extra, share), cost, radius)
 
         spends = asks_gain(incumbent.problem) and (goal.slack or goal.max_gamma)
-        if spends and math.isfinite(incumbent.aim):
+        if not spends or math.isinf(incumbent.aim):
+            return
+        if not (self.basis.base and self.basis.base.regional):
             mix(incumbent, self._extras, design)
+        elif chosen := incumbent.choice():
+            try_high_gain(incumbent, *chosen, radius or self.bandwidth.radius)
 
     def _at_floor(self, optimum: Optimum | None) -> bool:
         if optimum is None or is_regional(self.incumbent.problem):
@@ -133,6 +155,7 @@ class LMIDesign(FeedbackDesign):
         anywhere = attrs.evolve(problem.objective, min_decay=None, min_damping=None)
         form = attrs.evolve(design.form, problem=attrs.evolve(problem, objective=anywhere))
         if optimum := Optimum.of(incumbent, attrs.evolve(design, form=form)):
+            self._note_optimum(optimum)
             optimum.back_off(self.bandwidth.radius)
         if incumbent.proven or problem.saturation is None:
             return

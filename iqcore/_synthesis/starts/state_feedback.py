@@ -16,7 +16,7 @@ from iqcore._synthesis.starts.riccati import RiccatiDesign
 
 
 def design_state_feedback(incumbent: Incumbent, method: str, alpha: float | None) -> None:
-    """Run every cheap design that applies, and a dear one where those have left much to gain."""
+    """Run the cheap designs until one is near the optimum, and a dear one if none has a proof."""
     problem, budget = incumbent.problem, incumbent.budget
     if method == "theorem1" and (is_augmented(problem) or problem.objective.measure != "l2"):
         raise InputError(
@@ -28,12 +28,12 @@ def design_state_feedback(incumbent: Incumbent, method: str, alpha: float | None
         by_lmi.theorem1()
         return
     route = "lmi" if budget.lmi_only else budget.settings.route
-    designs = RiccatiDesign(incumbent, bandwidth), by_lmi, DampingInjection(incumbent, bandwidth)
+    designs = by_lmi, RiccatiDesign(incumbent, bandwidth), DampingInjection(incumbent, bandwidth)
     priced = [(design.cost(), design) for design in designs if route in design.routes]
     for cost, design in sorted(priced, key=lambda entry: entry[0] > AFFORDABLE):
-        may_gain = incumbent.relaxed > 0 and not incumbent.is_near_relaxed
-        worth = budget.settings.time_limit if may_gain else AFFORDABLE
-        if cost <= worth or (cost < math.inf and not incumbent.proven):
+        if incumbent.is_near_optimum(incumbent.cost):
+            return
+        if cost <= AFFORDABLE or (cost < math.inf and not incumbent.proven):
             design.run()
 
 
