@@ -8,7 +8,6 @@ Fᵢ Q Fᵢᵀ, which is the search of `iqcore._analysis.methods.regional.path_f
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from typing import final
 
 import attrs
@@ -24,33 +23,33 @@ from iqcore._analysis.dual.inverse_multipliers import is_static
 from iqcore._analysis.methods.regional.ellipsoid import Ellipsoid, EllipsoidModel, level_and_bounds
 from iqcore._analysis.methods.regional.lmi import Start
 from iqcore._analysis.methods.regional.path_following import best_proof, has_riccati_form
+from iqcore._analysis.methods.regional.pole_barrier import PoleBarrier
 from iqcore._analysis.proof import Attempt, Failure, Proof, certify
 from iqcore._analysis.selection import Selection
 from iqcore._iqc.frequency_response import FrequencyResponse, centred
 from iqcore._iqc.inequality import compose
 from iqcore._iqc.parameters import Parameters
 from iqcore._linear.arrays import Array
-from iqcore._linear.riccati import solve_riccati
 from iqcore._model.augmented import is_augmented
 from iqcore._model.controller import Controller
 from iqcore._model.loop import SATURATION, build_loop
 from iqcore._model.multiplier import Context
-from iqcore._model.problem import Problem, is_regional, without_pole_region
+from iqcore._model.problem import Problem, is_regional
 from iqcore._search.budget import Budget
 from iqcore._synthesis.incumbent import AFFORDABLE
-from iqcore._synthesis.starts.augmentation import nominal_plant, static_feedback
+from iqcore._synthesis.starts.augmentation import static_feedback
 from iqcore._synthesis.starts.convex import lmi_cost
 from iqcore._synthesis.starts.design import FeedbackDesign
 from iqcore._synthesis.starts.high_gain import try_high_gain
 from iqcore._synthesis.starts.low_gain import first_gain, moderate_bounds
+from iqcore._verifier.stability import has_pole_region
 
-_MIRRORINGS = 3
 _BOUNDED_EFFORT = "A design this large bounds the control effort, so a higher gain may do better."
 
 
 @final
 class RiccatiDesign(FeedbackDesign):
-    """It knows no pole region, but may meet one, if need be by moving the slow poles."""
+    """A pole region is one more barrier of the search."""
 
     routes = ("auto", "riccati")
 
@@ -68,8 +67,8 @@ class RiccatiDesign(FeedbackDesign):
         )
 
     def run(self) -> None:
-        incumbent, goal = self.incumbent, self.incumbent.problem.objective
-        problem = without_pole_region(incumbent.problem)
+        incumbent = self.incumbent
+        problem, goal = incumbent.problem, incumbent.problem.objective
         attempt = design_by_riccati(problem, incumbent.selection, incumbent.budget)
         if not isinstance(attempt, Proof) or attempt.result.controller is None:
             if attempt is not None:
@@ -81,27 +80,6 @@ class RiccatiDesign(FeedbackDesign):
         incumbent.record(candidate, attempt)
         if candidate and problem.saturation is not None and (goal.slack or goal.max_gamma):
             try_high_gain(incumbent, candidate, attempt, self.bandwidth.radius)
-        if candidate is None:
-            incumbent.relaxed = attempt.cost
-            for F in _within_region(incumbent.problem, attempt.result.controller.D):
-                if candidate := incumbent.candidate(Controller(D=F)):
-                    incumbent.offer(candidate, 0.0, rungs=1)
-                    return
-
-
-def _within_region(problem: Problem, F: Array) -> Iterator[Array]:
-    """F, with the least effort added that mirrors the slow poles in the line to be passed."""
-    plant, goal = nominal_plant(problem), problem.objective
-    n, units = plant.order, problem.saturation.upper if problem.saturation else np.ones(len(F))
-    effort = np.diag(np.r_[np.zeros(n), units**-2])
-    for _ in range(_MIRRORINGS):
-        poles = np.linalg.eigvals(closed := plant.A + plant.B @ F)
-        needed = np.maximum(goal.min_decay or 0, (goal.min_damping or 0) * np.abs(poles))
-        shift = needed[needed > -poles.real].max(initial=0.0)
-        if not shift or (X := solve_riccati(closed + shift * np.eye(n), plant.B, effort).X) is None:
-            return
-        F = F - units[:, None] ** 2 * plant.B.T @ X
-        yield F
 
 
 def design_by_riccati(problem: Problem, selection: Selection, budget: Budget) -> Attempt | None:
@@ -122,7 +100,9 @@ def design_by_riccati(problem: Problem, selection: Selection, budget: Budget) ->
     signals = centred(compose(static_feedback(linear).loop, static))
     model = EllipsoidModel.of(signals, space, (), np.ones(plant.size("u")))
     level, bounds = level_and_bounds(problem, base.iqc) if base else (None, moderate_bounds(model))
-    model = attrs.evolve(model, bounds=bounds)
+    model = attrs.evolve(
+        model, bounds=bounds, poles=PoleBarrier(goal) if has_pole_region(goal) else None
+    )
     F = first_gain(model)
     if F is None:
         return Failure("infeasible", skipped=tuple(skipped))

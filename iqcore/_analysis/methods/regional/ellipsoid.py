@@ -13,6 +13,7 @@ import attrs
 import numpy as np
 from scipy import linalg
 
+from iqcore._analysis.methods.regional.pole_barrier import PoleBarrier
 from iqcore._iqc.inequality import Inequality
 from iqcore._iqc.parameters import Parameters
 from iqcore._iqc.terms import IQC
@@ -43,6 +44,8 @@ class EllipsoidModel:
         the inequality strict, keep Q well conditioned, and put a price on large gains.
     padding
         A diagonal that is added to the inequality on ξ, to outweigh rounding in the verifier.
+    poles
+        Where the nominal loop with r = Kξ must have its poles.
     """
 
     rate: Array
@@ -56,6 +59,7 @@ class EllipsoidModel:
     regularisation: Array
     padding: Array
     homotopy: float = 0.0
+    poles: PoleBarrier | None = None
 
     @classmethod
     def of(
@@ -188,6 +192,16 @@ class Ellipsoid:
     def loads(self) -> Array:
         """Each Kᵢ Q Kᵢᵀ as a share of its bound."""
         return np.square(self.K @ self.root).sum(axis=1) / self.model.bounds
+
+    @property
+    def nominal(self) -> Array:
+        """The state matrix without v."""
+        return self.model.split(self.model.rate, self.K)[0]
+
+    @property
+    def within_limits(self) -> bool:
+        poles = self.model.poles
+        return self.loads.max(initial=0.0) < 1 and (poles is None or poles.holds(self.nominal))
 
     @property
     def P(self) -> Array:

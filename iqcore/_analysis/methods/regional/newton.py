@@ -16,6 +16,7 @@ from scipy import linalg
 
 from iqcore._analysis.methods.regional.derivatives import Whitened
 from iqcore._analysis.methods.regional.ellipsoid import Ellipsoid, combined, lower_inverse
+from iqcore._analysis.methods.regional.pole_barrier import elastic_barrier
 from iqcore._analysis.methods.regional.start import positive_parameters
 from iqcore._linear.arrays import Array
 from iqcore._linear.scaling import powers_of_two
@@ -172,6 +173,8 @@ class Descent:
         for weight, X, _ in self._parameter_barriers(ellipsoid):
             sign, size = np.linalg.slogdet(X)
             cost -= weight * size if sign > 0 else -np.inf
+        if poles := ellipsoid.model.poles:
+            cost += poles.value(ellipsoid.nominal, self.weight, self.penalty * self.gain_weight)
         return float(cost + self._load_barriers(ellipsoid.loads)[0].sum())
 
     def _parameter_barriers(self, ellipsoid: Ellipsoid) -> Iterator[tuple[float, Array, Array]]:
@@ -194,18 +197,9 @@ class Descent:
             yield -strong - slight * (1 + rows / channels), combined(y, stack), stack
 
     def _load_barriers(self, loads: Array) -> tuple[Array, Array, Array]:
-        """The barrier of each load, and its two derivatives.
-
-        For the excess g = log((1 + load)/2), it is the least over s of
-        penalty·s - τ log(s (s - g)).
-        """
+        """The barrier of each load's excess log((1 + load)/2), and its two derivatives."""
         weight, penalty = 0.5 * self.weight / max(len(loads), 1), self.penalty * self.gain_weight
-        excess, a = np.log((1 + loads) / 2), 2 * weight / penalty
-        root = np.hypot(excess, a)
-        large, small = (a + root + np.abs(excess)) / 2, (a + a**2 / (root + np.abs(excess))) / 2
-        broken, room = np.where(excess > 0, large, small), np.where(excess > 0, small, large)
-        slope, bend = weight / room, weight / (room**2 + broken**2)
-        value = penalty * broken - weight * np.log(large * small)
+        value, slope, bend = elastic_barrier(np.log((1 + loads) / 2), weight, penalty)
         return value, slope / (1 + loads), (bend - slope) / (1 + loads) ** 2
 
     def _quadratic(self) -> _Quadratic:
@@ -214,12 +208,14 @@ class Descent:
         found, on_y = self.point.slopes(prices, self.weight), slice(now.K.size, None)
         gradient, hessian = found.gradient, found.hessian + found.loads.T * bends @ found.loads
         self._add_parameter_terms(gradient[on_y], hessian[on_y, on_y])
+        poles = self._add_pole_terms(gradient, hessian)
         loads = now.loads.clip(0.01 * now.loads.max(initial=0.0) or 1e-6)
         on_gain = np.repeat(np.sqrt(loads * now.model.bounds), len(now.Q))
         bend = np.abs(np.diag(hessian)[on_y]).clip(1e-200)
         units = np.r_[on_gain, np.where(self.positive, now.y, 30 * np.sqrt(self.weight / bend))]
         crowding = np.sqrt(2 * len(bends) * bends.clip(0) / self.weight)
-        walls = np.vstack([found.closing, crowding[:, None] * found.loads, *self._walls()]) * units
+        walls = np.vstack([found.closing, crowding[:, None] * found.loads, poles, *self._walls()])
+        walls *= units
         square, metric = np.outer(units, units), np.eye(len(units)) + walls.T @ walls
         return _Quadratic(
             gradient * units, hessian * square, found.bending * square, metric, units,
@@ -233,6 +229,17 @@ class Descent:
             back = lower_inverse(np.linalg.cholesky(combined(now.y, stack)))
             changes = (back @ stack @ back.T).reshape(len(stack), -1).T * ~self.positive
             yield np.hstack([np.zeros((len(changes), now.K.size)), changes])
+
+    def _add_pole_terms(self, gradient: Array, hessian: Array) -> Array:
+        """The derivatives by K of the poles' barrier. Gives its rows for the metric."""
+        now, on_gain = self.ellipsoid, slice(self.ellipsoid.K.size)
+        if now.model.poles is None:
+            return np.zeros((0, len(gradient)))
+        A, penalty = self.point.back @ now.nominal @ now.root, self.penalty * self.gain_weight
+        slope, bend, walls = now.model.poles.slopes(A, self.point.driven, self.weight, penalty)
+        gradient[on_gain] += slope
+        hessian[on_gain, on_gain] += bend
+        return np.pad(walls, ((0, 0), (0, len(now.y))))
 
     def _add_parameter_terms(self, gradient: Array, hessian: Array) -> None:
         """The derivatives by y of log γ and of the conditions' barrier, and moving by factors."""

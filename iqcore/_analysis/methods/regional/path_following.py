@@ -57,7 +57,7 @@ def best_proof(
         descent.weight = weight
         while True:
             descent.settle(_STEPS)
-            if descent.ellipsoid.loads.max(initial=0.0) >= 1:
+            if not descent.ellipsoid.within_limits:
                 if (penalty := next(penalties, None)) is None:
                     break
                 descent.penalty = penalty
