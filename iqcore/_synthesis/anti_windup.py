@@ -31,6 +31,7 @@ from iqcore._synthesis.finish import finish, hopeless
 from iqcore._synthesis.incumbent import AFFORDABLE, Incumbent
 from iqcore._synthesis.sampled import sampled_design
 from iqcore._synthesis.slack import cost_of, monotone_in_slack
+from iqcore._synthesis.starts.alternation import Alternation, has_frequency_form
 from iqcore._synthesis.starts.augmentation import (
     Augmentation,
     nominal_plant,
@@ -92,7 +93,8 @@ def anti_windup(
 
 
 def _protected(problem: Problem, selection: Selection, budget: Budget, order: str) -> Result:
-    response = Task.of(problem, selection, budget).response
+    task = Task.of(problem, selection, budget)
+    response, on_frequencies = task.response, has_frequency_form(task)
     if reason := against_nominal_loop(problem, response):
         return impossible(problem, f"{reason} No anti-windup changes that.")
     if marginal := marginal_nominal_mode(problem, response):
@@ -107,18 +109,17 @@ def _protected(problem: Problem, selection: Selection, budget: Budget, order: st
     bound, begun = highest_attained(problem, response), list[Incumbent]()
     lowest = bound.value if bound else 0.0
 
-    def design(order: str, enough: float) -> Result:
+    def design(order: str) -> Result:
         def at(posed: Problem) -> tuple[Result, Incumbent]:
             begun.append(incumbent := Incumbent(posed, selection, budget))
-            return _design(incumbent, order, enough), incumbent
+            return _design(incumbent, order, lowest, on_frequencies), incumbent
 
         return monotone_in_slack(problem, at)
 
     def work() -> Result:
-        enough = lowest * (1 + max(problem.objective.slack, TOLERANCE))
         if order == "static" or not problem.plant.size("x"):
-            return design("static", enough)
-        full, static = design("plant", enough), design("static", enough)
+            return design("static")
+        full, static = design("plant"), design("static")
         worse = cost_of(static) < cost_of(full)
         return _with_idle_states(static, selection.registry) if worse else full
 
@@ -128,9 +129,13 @@ def _protected(problem: Problem, selection: Selection, budget: Budget, order: st
     return result
 
 
-def _design(incumbent: Incumbent, order: str, enough: float) -> Result:
+def _design(incumbent: Incumbent, order: str, lowest: float, on_frequencies: bool) -> Result:
     problem = incumbent.problem
-    _compensate(incumbent, _FORMS[order](problem), enough)
+    form = _FORMS[order](problem)
+    if on_frequencies and order == "static":
+        Alternation(incumbent, form, lowest).run(observer_compensators(form))
+    if not incumbent.proven:
+        _compensate(incumbent, form, lowest * (1 + max(problem.objective.slack, TOLERANCE)))
     advice = _TRY_PLANT_ORDER * (order == "static" and problem.plant.size("x") > 0)
     if incumbent.proven or problem.controller is None:
         return finish(incumbent, advice=advice)

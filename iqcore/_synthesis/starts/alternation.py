@@ -1,0 +1,261 @@
+"""Anti-windup for a global gain: the multipliers and the compensator in turn, on frequencies.
+
+Each step is convex and lowers the bound, as in D-K iteration. A design step keeps only the shape of
+the multipliers, and their weights stay free. No step solves for P until the end.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+
+import attrs
+
+from iqcore._analysis.bases import ladder
+from iqcore._analysis.dual.dead_zone import products_of, sector_of
+from iqcore._analysis.dual.inverse_multipliers import InverseFamily, inverse_family, is_static
+from iqcore._analysis.lower_bounds.disproof import undamped_when_saturated
+from iqcore._analysis.methods.cutting_planes import Candidate as Settled
+from iqcore._analysis.methods.cutting_planes import Cuts
+from iqcore._analysis.methods.kyp import KYP
+from iqcore._analysis.methods.method import Hint
+from iqcore._analysis.proof import Proof
+from iqcore._analysis.search import TOLERANCE
+from iqcore._analysis.task import Task
+from iqcore._iqc.terms import IQC
+from iqcore._linear.arrays import Array
+from iqcore._model.controller import Controller
+from iqcore._model.loop import SATURATION, BlockKey
+from iqcore._model.multiplier import Context
+from iqcore._model.problem import is_regional
+from iqcore._model.result import Skipped
+from iqcore._synthesis.bandwidth import Bandwidth
+from iqcore._synthesis.incumbent import AFFORDABLE, Candidate, Incumbent
+from iqcore._synthesis.starts.augmentation import Augmentation
+from iqcore._synthesis.starts.static_compensator import (
+    CompensatedLoop,
+    FixedMultiplier,
+    StaticDesign,
+)
+
+_GAP = 2e-3
+"""Of each program, on the squared gain."""
+_WORTH = 3e-3
+"""The share of the bound that a richer basis, or a further family of filters, must gain."""
+_STEPS, _RUNGS, _SPENT, _SHARE_OF_TIME = 8, 3, 0.85, 0.5
+_SMALLER = 0.8
+"""The slack is spent only if it shrinks the compensator to this share."""
+_BACK_OFF = (1.2, 2.0, 5.0)
+
+
+@attrs.frozen(eq=False)
+class Iterate:
+    """A controller, and multipliers with which the frequency inequality holds on a grid."""
+
+    candidate: Candidate
+    rung: int
+    iqcs: Sequence[IQC]
+    thetas: Sequence[Array]
+    cost: float
+
+    @property
+    def controller(self) -> Controller:
+        K = self.candidate.task.problem.controller
+        assert K is not None
+        return K
+
+    def on(self, key: BlockKey) -> FixedMultiplier:
+        parts = zip(self.iqcs, self.thetas, strict=True)
+        return FixedMultiplier([part for part in parts if part[0].port.key == key])
+
+
+def has_frequency_form(task: Task) -> bool:
+    """Whether the claim is a frequency inequality alone, and the settings allow that route."""
+    problem = task.problem
+    plain = not (is_regional(problem) or problem._measure.weighted or task.needs_storage)
+    return plain and not task.budget.lmi_only
+
+
+class Alternation:
+    """The search for a static compensator of this form. `lowest` is a lower bound on the gain."""
+
+    def __init__(self, incumbent: Incumbent, form: Augmentation, lowest: float) -> None:
+        self._incumbent, self._loop = incumbent, CompensatedLoop.of(form)
+        self._lowest, self._budget = lowest, incumbent.budget.part(_SHARE_OF_TIME)
+        self._static, _ = form.iqcs(incumbent.selection, Context())
+        self._dynamic = form.dynamic_blocks(incumbent.selection)
+        ports = form.loop.ports[:-1]
+        every = [inverse_family(p, [x for x in self._static if x.port is p]) for p in ports]
+        self._families = {family.port.key: family for family in every if family is not None}
+        self._is_static = len(self._families) == len(ports)
+        self._critical: list[float] = []
+        self._bases: list[Context] = []
+        self._idle: set[tuple[BlockKey, str]] = set()
+
+    def run(self, starts: Iterable[Controller]) -> None:
+        """Design for the sector condition, go on from that or from a better start, and offer it."""
+        incumbent, designed = self._incumbent, []
+        incumbent.budget.report("design for the best guarantee")
+        whole = self._for_sector(list(self._families.values()))
+        if whole is not None and not incumbent.problem._measure.has_gain:
+            incumbent.offer(self._candidate(whole.smallest(1.0, self._budget.effort(1e-2))), 0.0)
+        elif whole is not None and (best := whole.best_guarantee(self._budget.effort(_GAP))):
+            designed.append(best[0])
+            if self._is_static and self._is_low(best[1]):
+                incumbent.aim = best[1]
+                K = self._smaller(whole, best[0], 1.0)
+                if any(incumbent.offer(self._candidate(x)) for x in (K, best[0])):
+                    return
+        if incumbent.problem._measure.has_gain:
+            self.improve([*designed, *starts, *self._for_centres(found=bool(designed))])
+
+    def improve(self, starts: Sequence[Controller], *, moves: bool = True) -> None:
+        """From the best start, with ever richer bases. Unless it `moves`, that stays as it is."""
+        if (best := self._best_start(starts)) is None:
+            return
+        path = [best]
+        for rung in range(best.rung, len(self._bases)):
+            before = path[-1]
+            if self._is_low(before.cost) or self._budget.spent:
+                break
+            if rung > before.rung:
+                richer = self._analysed(before.candidate, rung, before.cost * (1 - _WORTH))
+                if richer is None and rung >= _RUNGS - 1:
+                    break
+                if richer is None:
+                    continue
+                path.append(richer if before.rung else self._leaner(richer))
+            if moves:
+                path += self._steps(path[-1])
+        self._offer(path[::-1], moves=moves)
+
+    def _is_low(self, cost: float) -> bool:
+        return cost <= self._lowest * (1 + _GAP + TOLERANCE)
+
+    def _candidate(self, K: Controller | None) -> Candidate | None:
+        """All candidates share their critical frequencies."""
+        if K is None or (candidate := self._incumbent.candidate(K)) is None:
+            return None
+        return attrs.evolve(candidate, task=attrs.evolve(candidate.task, critical=self._critical))
+
+    def _for_sector(self, blocks: Sequence[InverseFamily]) -> StaticDesign | None:
+        omega = Bandwidth.of(self._incumbent.problem).omega
+        if (sector := sector_of(products_of(self._static, omega))) is None:
+            return None
+        return StaticDesign(self._loop, FixedMultiplier([(sector.iqc, sector.theta)]), blocks)
+
+    def _for_centres(self, *, found: bool) -> Iterator[Controller]:
+        """Where static multipliers serve blocks badly: ever gentler designs without those."""
+        kept = [
+            family
+            for key, family in self._families.items()
+            if key not in self._dynamic or (found and not family.lopsided)
+        ]
+        if self._is_static and len(kept) == len(self._families):
+            return
+        design = self._for_sector(kept)
+        if design is not None and (best := design.best_guarantee(self._budget.effort(_GAP))):
+            effort = self._budget.effort(1e-2)
+            yield from filter(None, (design.smallest(best[1] * x, effort) for x in _BACK_OFF))
+
+    def _best_start(self, starts: Sequence[Controller]) -> Iterate | None:
+        """They are compared with the poorest basis that gives any of them a bound."""
+        every = filter(None, map(self._candidate, starts))
+        candidates = [x for x in every if not undamped_when_saturated(x.task.problem)]
+        if not candidates:
+            return None
+        self._bases, best = ladder(candidates[0].task.response), None
+        for rung in range(bool(self._dynamic), _RUNGS):
+            for candidate in candidates:
+                ceiling = math.inf if best is None else best.cost * (1 - TOLERANCE)
+                if not (best and (self._is_low(best.cost) or self._budget.spent)):
+                    best = self._analysed(candidate, rung, ceiling) or best
+            if best is not None:
+                self._bases = self._bases if rung else ladder(best.candidate.task.response)
+                return self._leaner(best) if rung else best
+        return None
+
+    def _analysed(self, candidate: Candidate, rung: int, ceiling: float) -> Iterate | None:
+        """The best multipliers of this basis, if they bring the bound under the ceiling."""
+        task = candidate.task
+        iqcs, _ = self._iqcs(task, rung)
+        bare = {port.key for port in task.response.loop.ports} - {iqc.port.key for iqc in iqcs}
+        if bare or (seconds := KYP().cost(task, iqcs)) == math.inf:
+            return None
+        if ceiling < math.inf and seconds > AFFORDABLE:
+            return None
+        task.budget.report(f"analysis with {len(self._bases[rung].poles)} filter poles")
+        space = task.parameters(iqcs)
+        cuts = Cuts(task, task.inequality(iqcs), space)
+        found = cuts.settle(task.budget.effort(_GAP), ceiling, minimise=True)
+        if not isinstance(found, Settled) or found.t > ceiling**2:
+            return None
+        return Iterate(candidate, rung, iqcs, space.thetas(found.y), math.sqrt(found.t))
+
+    def _iqcs(self, task: Task, rung: int) -> tuple[list[IQC], list[Skipped]]:
+        every, skipped = task.selection.essential_iqcs(
+            task.problem, self._bases[rung], regional=False
+        )
+        idle = [iqc for iqc in every if (iqc.port.key, iqc.multiplier.name) in self._idle]
+        skipped += [
+            Skipped(x.port.key, x.multiplier.name, "it does not improve the bound") for x in idle
+        ]
+        return [iqc for iqc in every if iqc not in idle], skipped
+
+    def _leaner(self, best: Iterate) -> Iterate:
+        """Of the dead zone's families of filters, drop the largest while the others do as well."""
+        filtered = [iqc for iqc, _ in best.on(SATURATION).parts if iqc.factorization.filter.order]
+        limit, selection = best.cost * (1 + _WORTH), self._incumbent.selection
+        for iqc in sorted(filtered, key=lambda iqc: len(iqc.middle))[:0:-1]:
+            if not selection.choice(iqc).requested:
+                self._idle.add(name := (iqc.port.key, iqc.multiplier.name))
+                if (lean := self._analysed(best.candidate, best.rung, limit)) is None:
+                    self._idle.remove(name)
+                best = lean or best
+        return best
+
+    def _design(self, at: Iterate) -> StaticDesign:
+        blocks: list[InverseFamily | FixedMultiplier] = []
+        for port in self._loop.form.loop.ports[:-1]:
+            fixed = at.on(port.key)
+            static = port.key in self._families and all(is_static(x) for x, _ in fixed.parts)
+            blocks.append(self._families[port.key] if static else fixed)
+        return StaticDesign(self._loop, at.on(SATURATION), blocks)
+
+    def _steps(self, best: Iterate) -> Iterator[Iterate]:
+        for _ in range(_STEPS):
+            if self._is_low(best.cost) or self._budget.spent:
+                return
+            found = self._design(best).best_guarantee(self._budget.effort(_GAP / 2))
+            ceiling = best.cost * (1 - TOLERANCE)
+            if found is None or found[1] > ceiling or not (candidate := self._candidate(found[0])):
+                return
+            if (better := self._analysed(candidate, best.rung, best.cost)) is None:
+                return
+            yield (best := better)
+
+    def _smaller(self, design: StaticDesign, K: Controller, share: float) -> Controller | None:
+        """The smallest compensator within the slack, if it is below this share of K's size."""
+        held = self._incumbent.limit(_SPENT)
+        if held <= self._incumbent.aim * (1 + _GAP):
+            return None
+        small = design.smallest(held, self._budget.effort(1e-2))
+        return small if small and self._loop.size(small) <= share * self._loop.size(K) else None
+
+    def _offer(self, path: Sequence[Iterate], *, moves: bool) -> None:
+        """Certify the best iterate, or a smaller compensator; the next best if a proof falls short."""
+        incumbent, best = self._incumbent, path[0]
+        incumbent.aim = min(incumbent.aim, best.cost)
+        small = self._smaller(self._design(best), best.controller, _SMALLER) if moves else None
+        if (candidate := self._candidate(small)) is not None:
+            path = [attrs.evolve(best, candidate=candidate), *path]
+        for iterate in path:
+            if incumbent.cost <= max(incumbent.limit(), iterate.cost) or incumbent.budget.spent:
+                return
+            task = iterate.candidate.task
+            iqcs, skipped = self._iqcs(task, iterate.rung)
+            attempt = KYP().prove(task, iqcs, Hint())
+            if isinstance(attempt, Proof):
+                attempt = attempt.skipping(skipped)
+            searched = bool(iterate.rung) and not self._is_low(iterate.cost)
+            incumbent.record(attrs.evolve(iterate.candidate, searched=searched), attempt)
