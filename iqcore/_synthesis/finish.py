@@ -70,7 +70,7 @@ def _reanalysed(incumbent: Incumbent, candidate: Candidate, proof: Proof, lowest
     """
     task, problem, gap = candidate.task, incumbent.problem, incumbent.budget.settings.gap
     dear = is_regional(problem) and _REANALYSES * RegionalLMI().cost(task, proof.iqcs) > AFFORDABLE
-    if dear or proof.certificate.cell or incumbent.budget.spent:
+    if dear or candidate.searched or proof.certificate.cell or incumbent.budget.spent:
         return proof
     search, final = candidate.search(lowest), proof
     if problem._measure.has_gain:

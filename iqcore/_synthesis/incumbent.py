@@ -36,6 +36,7 @@ class Candidate:
 
     `merit` is the measure's value for that loop, without saturation. `needs` has the dead
     zone's multipliers that a design program has used, if they are expected to be enough.
+    It is `searched` if its proof has had every basis that pays.
     """
 
     task: Task
@@ -43,6 +44,7 @@ class Candidate:
     merit: float
     note: str = ""
     needs: tuple[Multiplier, ...] = ()
+    searched: bool = False
 
     @property
     def fastest_pole(self) -> float:
