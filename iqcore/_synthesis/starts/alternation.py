@@ -243,7 +243,7 @@ class Alternation:
         return small if small and self._loop.size(small) <= share * self._loop.size(K) else None
 
     def _offer(self, path: Sequence[Iterate], *, moves: bool) -> None:
-        """Certify the best iterate, or a smaller compensator; the next best if a proof falls short."""
+        """Certify the best iterate or a smaller compensator; the next if a proof falls short."""
         incumbent, best = self._incumbent, path[0]
         incumbent.aim = min(incumbent.aim, best.cost)
         small = self._smaller(self._design(best), best.controller, _SMALLER) if moves else None
