@@ -20,6 +20,7 @@ from iqcore._analysis.selection import Selection, select
 from iqcore._analysis.task import Task
 from iqcore._errors import InputError
 from iqcore._linear.arrays import block_diagonal
+from iqcore._model.controller import Controller
 from iqcore._model.multiplier import Multipliers
 from iqcore._model.problem import Problem, is_regional, is_sampled
 from iqcore._model.result import Certificate, Result
@@ -71,7 +72,7 @@ def anti_windup(
         As for `analyze`. The problem needs a controller and a saturation.
     order
         ``"static"`` adds no state. ``"plant"`` adds as many as the plant has, after the
-        controller's own, and its guarantee is never worse.
+        controller's own, and its guarantee is never worse by more than 0.1%.
 
     Examples
     --------
@@ -94,7 +95,7 @@ def anti_windup(
 
 def _protected(problem: Problem, selection: Selection, budget: Budget, order: str) -> Result:
     task = Task.of(problem, selection, budget)
-    response, on_frequencies = task.response, has_frequency_form(task)
+    response = task.response
     if reason := against_nominal_loop(problem, response):
         return impossible(problem, f"{reason} No anti-windup changes that.")
     if marginal := marginal_nominal_mode(problem, response):
@@ -109,19 +110,29 @@ def _protected(problem: Problem, selection: Selection, budget: Budget, order: st
     bound, begun = highest_attained(problem, response), list[Incumbent]()
     lowest = bound.value if bound else 0.0
 
-    def design(order: str) -> Result:
+    def design(order: str, *, thorough: bool = True) -> Result:
         def at(posed: Problem) -> tuple[Result, Incumbent]:
             begun.append(incumbent := Incumbent(posed, selection, budget))
-            return _design(incumbent, order, lowest, on_frequencies), incumbent
+            route = _on_frequencies if has_frequency_form(task) else _by_lmis
+            route(incumbent, _FORMS[order](posed), lowest, thorough)
+            return _finished(incumbent, order, thorough), incumbent
 
         return monotone_in_slack(problem, at)
+
+    def is_lowest(result: Result) -> bool:
+        return cost_of(result) <= lowest * (1 + TOLERANCE) and result.gamma is not None
 
     def work() -> Result:
         if order == "static" or not problem.plant.size("x"):
             return design("static")
-        full, static = design("plant"), design("static")
-        worse = cost_of(static) < cost_of(full)
-        return _with_idle_states(static, selection.registry) if worse else full
+        static = design("static", thorough=False)
+        if not is_lowest(static):
+            full = design("plant")
+            if static.status != "certified" and not is_lowest(full):
+                static = design("static")
+            if cost_of(full) <= cost_of(static):
+                return full
+        return _with_idle_states(static, selection.registry)
 
     result = interruptible(problem, begun, work)
     if result.status != "certified" and (reason := against_frozen_loops(problem, response)):
@@ -129,15 +140,10 @@ def _protected(problem: Problem, selection: Selection, budget: Budget, order: st
     return result
 
 
-def _design(incumbent: Incumbent, order: str, lowest: float, on_frequencies: bool) -> Result:
+def _finished(incumbent: Incumbent, order: str, thorough: bool) -> Result:
     problem = incumbent.problem
-    form = _FORMS[order](problem)
-    if on_frequencies and order == "static":
-        Alternation(incumbent, form, lowest).run(observer_compensators(form))
-    if not incumbent.proven:
-        _compensate(incumbent, form, lowest * (1 + max(problem.objective.slack, TOLERANCE)))
     advice = _TRY_PLANT_ORDER * (order == "static" and problem.plant.size("x") > 0)
-    if incumbent.proven or problem.controller is None:
+    if incumbent.proven or problem.controller is None or not thorough:
         return finish(incumbent, advice=advice)
     failure = incumbent.failure
     incumbent.offer(incumbent.candidate(problem.controller), 0.0)
@@ -146,26 +152,56 @@ def _design(incumbent: Incumbent, order: str, lowest: float, on_frequencies: boo
     return finish(incumbent, note, advice)
 
 
-def _compensate(incumbent: Incumbent, form: Augmentation, enough: float) -> None:
-    """The starts, the cheapest first, and then tuning, for as long as the cost is not `enough`."""
+def _on_frequencies(
+    incumbent: Incumbent, form: Augmentation, lowest: float, thorough: bool
+) -> None:
+    """Convex steps. If they prove nothing, a `thorough` design has the tuner look for a start."""
+    problem, simple = incumbent.problem, list(observer_compensators(form))
+    if cheap := form.hidden == len(form.basis):
+        Alternation(incumbent, lowest).static(simple)
+    else:
+        if cheap := lmi_cost(problem, len(form.basis), programs=4) <= AFFORDABLE:
+            convex_compensator(incumbent, form)
+        if _is_open(incumbent, lowest) and has_cost(problem):
+            Alternation(incumbent, lowest).improve([*_proven(incumbent), *simple])
+    for K in () if has_cost(problem) else simple:
+        if not incumbent.proven:
+            incumbent.offer(incumbent.candidate(K), 0.0)
+    if not (incumbent.proven or cheap):
+        convex_compensator(incumbent, form)
+    if thorough and not incumbent.proven and form.structure.size:
+        tune(incumbent, form.structure, simple or [form.fixed])
+
+
+def _by_lmis(incumbent: Incumbent, form: Augmentation, lowest: float, thorough: bool) -> None:
+    """The starts, the cheapest first, and then tuning: without a proof only if it is `thorough`."""
     problem, simple = incumbent.problem, list(observer_compensators(form))
     cost = lmi_cost(problem, len(form.basis), programs=4)
-
-    def is_open() -> bool:
-        return incumbent.cost > enough and (has_cost(problem) or not incumbent.proven)
-
     for K in simple if cost > AFFORDABLE else ():
-        if is_open() or not incumbent.proven:
+        if _is_open(incumbent, lowest):
             incumbent.offer(incumbent.candidate(K), 0.0)
-    if not incumbent.proven or (is_open() and cost <= incumbent.budget.settings.time_limit):
+    affordable = cost <= incumbent.budget.settings.time_limit
+    if not incumbent.proven or (_is_open(incumbent, lowest) and affordable):
         convex_compensator(incumbent, form)
-    if is_open() and form.structure.size and (cost <= AFFORDABLE or not is_regional(problem)):
+    tunable = form.structure.size and (cost <= AFFORDABLE or not is_regional(problem))
+    if _is_open(incumbent, lowest) and tunable and (thorough or incumbent.proven):
         if (chosen := incumbent.choice()) and incumbent.cost > incumbent.aim:
             incumbent.offer(chosen[0], 0.0)
         # Where the other multipliers add nothing to the convex optimum, it is stationary for them.
-        if is_open() and not incumbent.aim * (1 - TOLERANCE) <= incumbent.cost < math.inf:
-            proven = (candidate.task.problem.controller for candidate, _ in incumbent.proven)
-            tune(incumbent, form.structure, list(filter(None, proven)) or simple or [form.fixed])
+        stationary = incumbent.aim * (1 - TOLERANCE) <= incumbent.cost < math.inf
+        if _is_open(incumbent, lowest) and not stationary:
+            tune(incumbent, form.structure, _proven(incumbent) or simple or [form.fixed])
+
+
+def _is_open(incumbent: Incumbent, lowest: float) -> bool:
+    """Whether there is no proof, or the best is further than the slack from the lower bound."""
+    if not has_cost(incumbent.problem):
+        return not incumbent.proven
+    return incumbent.cost > lowest * (1 + max(incumbent.problem.objective.slack, TOLERANCE))
+
+
+def _proven(incumbent: Incumbent) -> list[Controller]:
+    return [K for candidate, _ in incumbent.proven if (K := candidate.task.problem.controller)]
 
 
 def _padded(certificate: Certificate, at: int, count: int) -> Certificate:

@@ -18,12 +18,13 @@ from iqcore._analysis.lower_bounds.disproof import undamped_when_saturated
 from iqcore._analysis.methods.cutting_planes import Candidate as Settled
 from iqcore._analysis.methods.cutting_planes import Cuts
 from iqcore._analysis.methods.kyp import KYP
-from iqcore._analysis.methods.method import Hint
+from iqcore._analysis.methods.method import sdp_cost
 from iqcore._analysis.proof import Proof
-from iqcore._analysis.search import TOLERANCE
+from iqcore._analysis.search import TOLERANCE, Search
 from iqcore._analysis.task import Task
 from iqcore._iqc.terms import IQC
 from iqcore._linear.arrays import Array
+from iqcore._linear.response import Response
 from iqcore._model.controller import Controller
 from iqcore._model.loop import SATURATION, BlockKey
 from iqcore._model.multiplier import Context
@@ -31,7 +32,7 @@ from iqcore._model.problem import is_regional
 from iqcore._model.result import Skipped
 from iqcore._synthesis.bandwidth import Bandwidth
 from iqcore._synthesis.incumbent import AFFORDABLE, Candidate, Incumbent
-from iqcore._synthesis.starts.augmentation import Augmentation
+from iqcore._synthesis.starts.augmentation import nominal_plant
 from iqcore._synthesis.starts.static_compensator import (
     CompensatedLoop,
     FixedMultiplier,
@@ -45,7 +46,10 @@ _WORTH = 3e-3
 _STEPS, _RUNGS, _SPENT, _SHARE_OF_TIME = 8, 3, 0.85, 0.5
 _SMALLER = 0.8
 """The slack is spent only if it shrinks the compensator to this share."""
+_AMPLE = 1e-2
+"""A slack that keeps the smaller compensator clear of the edge of its program."""
 _BACK_OFF = (1.2, 2.0, 5.0)
+_IDLE = "it does not improve the bound"
 
 
 @attrs.frozen(eq=False)
@@ -77,11 +81,15 @@ def has_frequency_form(task: Task) -> bool:
 
 
 class Alternation:
-    """The search for a static compensator of this form. `lowest` is a lower bound on the gain."""
+    """The search for Bw and Dw. `lowest` is a lower bound on the gain."""
 
-    def __init__(self, incumbent: Incumbent, form: Augmentation, lowest: float) -> None:
-        self._incumbent, self._loop = incumbent, CompensatedLoop.of(form)
-        self._lowest, self._budget = lowest, incumbent.budget.part(_SHARE_OF_TIME)
+    def __init__(self, incumbent: Incumbent, lowest: float) -> None:
+        self._incumbent, self._lowest, problem = incumbent, lowest, incumbent.problem
+        self._budget = incumbent.budget.part(_SHARE_OF_TIME)
+        # The controller hides the plant's resonances, which return while the actuators saturate.
+        self._resonances = Response(problem._time.continuous(nominal_plant(problem))).grid(1)
+        self._loop = CompensatedLoop.of(problem, self._resonances)
+        form = self._loop.form
         self._static, _ = form.iqcs(incumbent.selection, Context())
         self._dynamic = form.dynamic_blocks(incumbent.selection)
         ports = form.loop.ports[:-1]
@@ -90,10 +98,10 @@ class Alternation:
         self._is_static = len(self._families) == len(ports)
         self._critical: list[float] = []
         self._bases: list[Context] = []
-        self._idle: set[tuple[BlockKey, str]] = set()
+        self._selection, self._idle = incumbent.selection, list[Skipped]()
 
-    def run(self, starts: Iterable[Controller]) -> None:
-        """Design for the sector condition, go on from that or from a better start, and offer it."""
+    def static(self, starts: Iterable[Controller]) -> None:
+        """Design for the sector condition, and go on from that or from a better start."""
         incumbent, designed = self._incumbent, []
         incumbent.budget.report("design for the best guarantee")
         whole = self._for_sector(list(self._families.values()))
@@ -102,32 +110,35 @@ class Alternation:
         elif whole is not None and (best := whole.best_guarantee(self._budget.effort(_GAP))):
             designed.append(best[0])
             if self._is_static and self._is_low(best[1]):
-                incumbent.aim = best[1]
-                K = self._smaller(whole, best[0], 1.0)
+                K = self._smallest(whole, best[1])
                 if any(incumbent.offer(self._candidate(x)) for x in (K, best[0])):
                     return
         if incumbent.problem._measure.has_gain:
             self.improve([*designed, *starts, *self._for_centres(found=bool(designed))])
 
-    def improve(self, starts: Sequence[Controller], *, moves: bool = True) -> None:
-        """From the best start, with ever richer bases. Unless it `moves`, that stays as it is."""
+    def improve(self, starts: Sequence[Controller]) -> None:
+        """Offer what the best of these becomes, with ever richer bases. They may add states."""
         if (best := self._best_start(starts)) is None:
             return
-        path = [best]
-        for rung in range(best.rung, len(self._bases)):
+        if best.controller.order != self._loop.form.fixed.order:
+            self._loop = CompensatedLoop.of(best.candidate.task.problem, self._resonances)
+        path, idle = [best, *self._steps(best)], 0
+        for rung in range(best.rung + 1, len(self._bases)):
             before = path[-1]
-            if self._is_low(before.cost) or self._budget.spent:
+            if idle == 2 or self._is_low(before.cost) or self._budget.spent:
                 break
-            if rung > before.rung:
-                richer = self._analysed(before.candidate, rung, before.cost * (1 - _WORTH))
-                if richer is None and rung >= _RUNGS - 1:
-                    break
-                if richer is None:
-                    continue
+            richer = self._analysed(before.candidate, rung, before.cost * (1 - _WORTH))
+            idle = 0 if richer else idle + 1
+            if richer:
                 path.append(richer if before.rung else self._leaner(richer))
-            if moves:
                 path += self._steps(path[-1])
-        self._offer(path[::-1], moves=moves)
+        self._offer(path[::-1])
+
+    @property
+    def _moves(self) -> bool:
+        """Whether the gains are few enough for a design step."""
+        gains, outputs = int(self._loop.form.from_w.sum()), len(self._loop.units[1])
+        return _STEPS * sdp_cost(gains, 2 * outputs, gains) <= AFFORDABLE
 
     def _is_low(self, cost: float) -> bool:
         return cost <= self._lowest * (1 + _GAP + TOLERANCE)
@@ -178,7 +189,7 @@ class Alternation:
     def _analysed(self, candidate: Candidate, rung: int, ceiling: float) -> Iterate | None:
         """The best multipliers of this basis, if they bring the bound under the ceiling."""
         task = candidate.task
-        iqcs, _ = self._iqcs(task, rung)
+        iqcs, _ = self._selection.essential_iqcs(task.problem, self._bases[rung], regional=False)
         bare = {port.key for port in task.response.loop.ports} - {iqc.port.key for iqc in iqcs}
         if bare or (seconds := KYP().cost(task, iqcs)) == math.inf:
             return None
@@ -187,31 +198,33 @@ class Alternation:
         task.budget.report(f"analysis with {len(self._bases[rung].poles)} filter poles")
         space = task.parameters(iqcs)
         cuts = Cuts(task, task.inequality(iqcs), space)
+        cuts.extend(self._resonances)
         found = cuts.settle(task.budget.effort(_GAP), ceiling, minimise=True)
-        if not isinstance(found, Settled) or found.t > ceiling**2:
+        if not isinstance(found, Settled):
             return None
-        return Iterate(candidate, rung, iqcs, space.thetas(found.y), math.sqrt(found.t))
-
-    def _iqcs(self, task: Task, rung: int) -> tuple[list[IQC], list[Skipped]]:
-        every, skipped = task.selection.essential_iqcs(
-            task.problem, self._bases[rung], regional=False
-        )
-        idle = [iqc for iqc in every if (iqc.port.key, iqc.multiplier.name) in self._idle]
-        skipped += [
-            Skipped(x.port.key, x.multiplier.name, "it does not improve the bound") for x in idle
-        ]
-        return [iqc for iqc in every if iqc not in idle], skipped
+        cost = math.sqrt(found.t / found.share)
+        # Below the lower bound, the solver has lived on rounding errors.
+        if not self._lowest * (1 - _WORTH) <= cost <= ceiling:
+            return None
+        return Iterate(candidate, rung, iqcs, space.thetas(found.y), cost)
 
     def _leaner(self, best: Iterate) -> Iterate:
         """Of the dead zone's families of filters, drop the largest while the others do as well."""
         filtered = [iqc for iqc, _ in best.on(SATURATION).parts if iqc.factorization.filter.order]
-        limit, selection = best.cost * (1 + _WORTH), self._incumbent.selection
+        limit = best.cost * (1 + _WORTH)
         for iqc in sorted(filtered, key=lambda iqc: len(iqc.middle))[:0:-1]:
-            if not selection.choice(iqc).requested:
-                self._idle.add(name := (iqc.port.key, iqc.multiplier.name))
-                if (lean := self._analysed(best.candidate, best.rung, limit)) is None:
-                    self._idle.remove(name)
-                best = lean or best
+            selection, choice = self._selection, self._selection.choice(iqc)
+            if choice.requested:
+                continue
+            rest = tuple(other for other in selection.choices[SATURATION] if other is not choice)
+            self._selection = attrs.evolve(
+                selection, choices={**selection.choices, SATURATION: rest}
+            )
+            if lean := self._analysed(best.candidate, best.rung, limit):
+                best = lean
+                self._idle.append(Skipped(SATURATION, iqc.multiplier.name, _IDLE))
+            else:
+                self._selection = selection
         return best
 
     def _design(self, at: Iterate) -> StaticDesign:
@@ -223,39 +236,46 @@ class Alternation:
         return StaticDesign(self._loop, at.on(SATURATION), blocks)
 
     def _steps(self, best: Iterate) -> Iterator[Iterate]:
-        for _ in range(_STEPS):
+        """Alternation creeps along a valley, so each step is first tried at twice its length."""
+        for _ in range(_STEPS if self._moves else 0):
             if self._is_low(best.cost) or self._budget.spent:
                 return
             found = self._design(best).best_guarantee(self._budget.effort(_GAP / 2))
-            ceiling = best.cost * (1 - TOLERANCE)
-            if found is None or found[1] > ceiling or not (candidate := self._candidate(found[0])):
+            if found is None or found[1] > best.cost * (1 - TOLERANCE):
                 return
-            if (better := self._analysed(candidate, best.rung, best.cost)) is None:
+            trials = (self._loop.beyond(best.controller, found[0]), found[1]), (found[0], best.cost)
+            for K, ceiling in trials:
+                candidate = self._candidate(K)
+                if candidate and (better := self._analysed(candidate, best.rung, ceiling)):
+                    yield (best := better)
+                    break
+            else:
                 return
-            yield (best := better)
 
-    def _smaller(self, design: StaticDesign, K: Controller, share: float) -> Controller | None:
-        """The smallest compensator within the slack, if it is below this share of K's size."""
-        held = self._incumbent.limit(_SPENT)
-        if held <= self._incumbent.aim * (1 + _GAP):
-            return None
-        small = design.smallest(held, self._budget.effort(1e-2))
-        return small if small and self._loop.size(small) <= share * self._loop.size(K) else None
+    def _smallest(self, design: StaticDesign, cost: float) -> Controller | None:
+        """The smallest compensator within the slack of this cost, if there is any slack."""
+        incumbent = self._incumbent
+        incumbent.aim = min(incumbent.aim, cost)
+        held = incumbent.limit(_SPENT)
+        return design.smallest(held, self._budget.effort(1e-2)) if held > cost else None
 
-    def _offer(self, path: Sequence[Iterate], *, moves: bool) -> None:
-        """Certify the best iterate or a smaller compensator; the next if a proof falls short."""
-        incumbent, best = self._incumbent, path[0]
-        incumbent.aim = min(incumbent.aim, best.cost)
-        small = self._smaller(self._design(best), best.controller, _SMALLER) if moves else None
-        if (candidate := self._candidate(small)) is not None:
-            path = [attrs.evolve(best, candidate=candidate), *path]
+    def _offer(self, path: list[Iterate]) -> None:
+        """Certify the first iterate, and the next for as long as the proofs fall short."""
+        incumbent, best, size = self._incumbent, path[0], self._loop.size
+        K = self._smallest(self._design(best), best.cost) if self._moves else None
+        if (small := self._candidate(K)) is not None and K is not None:
+            second = size(K) > _SMALLER * size(best.controller)
+            path.insert(second, attrs.evolve(best, candidate=small))
         for iterate in path:
-            if incumbent.cost <= max(incumbent.limit(), iterate.cost) or incumbent.budget.spent:
-                return
-            task = iterate.candidate.task
-            iqcs, skipped = self._iqcs(task, iterate.rung)
-            attempt = KYP().prove(task, iqcs, Hint())
+            reached = incumbent.proven and incumbent.cost <= max(incumbent.limit(), iterate.cost)
+            if reached or incumbent.budget.spent:
+                break
+            task = attrs.evolve(iterate.candidate.task, selection=self._selection)
+            search = Search(task, self._lowest, bases=[self._bases[iterate.rung]])
+            attempt = search.unpruned() if iterate.rung else search.best()
             if isinstance(attempt, Proof):
-                attempt = attempt.skipping(skipped)
-            searched = bool(iterate.rung) and not self._is_low(iterate.cost)
+                attempt = attempt.skipping([*attempt.result.skipped, *self._idle])
+            searched = not self._is_low(iterate.cost)
             incumbent.record(attrs.evolve(iterate.candidate, searched=searched), attempt)
+        if incumbent.proven and incumbent.problem.objective.slack >= _AMPLE:
+            incumbent.aim = max(incumbent.aim, incumbent.cost)  # more slack would prove no more

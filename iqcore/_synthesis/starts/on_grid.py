@@ -23,7 +23,7 @@ def least_on_grid(
     goal: Affine, signals: Callable[[Array], Array], middle: Affine, conditions: Sequence[Affine],
     omegas: Array, critical: list[float], effort: Effort,
 ) -> Solution:  # fmt: skip
-    """Minimise the goal. The `critical` frequencies are cuts at once, and stay active."""
+    """Minimise the goal. The `critical` frequencies start as cuts, and become the active ones."""
     unknowns = unknowns_of(middle, *conditions)
     stack, sides = coefficients_of(middle, unknowns), batches_of(conditions, unknowns)
     used = np.flatnonzero(stack[1:].any(axis=(1, 2)))

@@ -36,9 +36,10 @@ from iqcore._linear.arrays import Array, adjoint
 from iqcore._model.controller import Controller
 from iqcore._model.factorization import multiplier_of
 from iqcore._model.loop import Port
+from iqcore._model.problem import Problem
 from iqcore._model.uncertainty import centre_of
 from iqcore._sdp import Effort, Solution
-from iqcore._synthesis.starts.augmentation import Augmentation
+from iqcore._synthesis.starts.augmentation import Augmentation, static_compensator
 from iqcore._synthesis.starts.on_grid import least_on_grid
 from iqcore._synthesis.starts.pole_regions import within
 
@@ -54,11 +55,14 @@ class CompensatedLoop:
 
     form: Augmentation
     response: FrequencyResponse
+    resonances: Array
     critical: list[float] = attrs.field(factory=list)
 
     @classmethod
-    def of(cls, form: Augmentation) -> CompensatedLoop:
-        return cls(form, FrequencyResponse.of(form.loop))
+    def of(cls, problem: Problem, resonances: Array) -> CompensatedLoop:
+        """`resonances` are frequencies for the grid, beside those that the loop suggests."""
+        form = static_compensator(problem)
+        return cls(form, FrequencyResponse.of(form.loop), resonances)
 
     @cached_property
     def units(self) -> tuple[Array, Array, Array]:
@@ -68,21 +72,28 @@ class CompensatedLoop:
         reach = (np.abs(from_v) / outputs[:, None]).max(axis=(0, 1))
         return inputs[self.form.loop.ports[-1].p], outputs, 1 / np.where(reach > 0, reach, 1.0)
 
-    @property
+    @cached_property
     def grid(self) -> Array:
-        finite = self.response.omegas[:-1]
+        finite = np.union1d(self.response.omegas, self.resonances)[:-1]
         return np.r_[finite, _TOP * finite[-1]]
 
-    def controller(self, H: Array) -> Controller:
-        """H has columns for the dead zones of rates too, which are zero."""
+    def controller(self, H: Array) -> Controller | None:
+        """None if it is ill-posed. H may start with zero columns, for the dead zones of rates."""
         K = self.form.fixed
         Bw, Dw = np.vsplit(H[:, -len(K.D) :], [K.order])
-        return attrs.evolve(K, Bw=Bw, Dw=Dw)
+        try:
+            return attrs.evolve(K, Bw=Bw, Dw=Dw)
+        except InputError:
+            return None
+
+    def beyond(self, start: Controller, end: Controller) -> Controller | None:
+        """The compensator at twice this step."""
+        return self.controller(2 * _gain(end) - _gain(start))
 
     def size(self, K: Controller) -> float:
         """The norm of its H, without units."""
         w, _, v = self.units
-        return float(np.linalg.norm(np.vstack([K.Bw, K.Dw]) * w[-len(K.D) :] / v[:, None]))
+        return float(np.linalg.norm(_gain(K) * w[-len(K.D) :] / v[:, None]))
 
 
 @attrs.frozen(eq=False)
@@ -164,12 +175,7 @@ class StaticDesign:
         return None
 
     def _controller(self, found: Solution) -> Controller | None:
-        try:
-            return (
-                self._loop.controller(found(self._HM) / np.diag(found(self._M))) if found else None
-            )
-        except InputError:  # rounding has made the algebraic loop ill-posed
-            return None
+        return self._loop.controller(found(self._HM) / np.diag(found(self._M))) if found else None
 
     def _signals(self, omegas: Array) -> Array:
         """What the middle matrix is for, then G_d* and I_e, on outputs without units.
@@ -205,6 +211,10 @@ class StaticDesign:
             )
         except np.linalg.LinAlgError:  # a multiplier has no inverse
             return Solution("broke_down")
+
+
+def _gain(K: Controller) -> Array:
+    return np.vstack([K.Bw, K.Dw])
 
 
 def _crossed(X: Affine) -> Affine:
