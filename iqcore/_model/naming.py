@@ -51,20 +51,34 @@ def value_of(problem: Problem, index: int, delta: float) -> float:
     return value_at(declared(problem)[index][0], delta)
 
 
+def delta_of(problem: Problem, index: int, value: float) -> float:
+    """The block's gain δ for a value of its parameter."""
+    low, high = declared(problem)[index][0].range
+    return ((value - low) - (high - value)) / (high - low) if low < high else 0.0
+
+
+def block_names(problem: Problem) -> dict[int, str]:
+    """What each parameter's block and each delay is called, by its index."""
+    names, channel = {k: found[0].name for k, found in declared(problem).items()}, 0
+    for index, block in enumerate(problem.uncertainty):
+        if block.properties.max_delay is not None:
+            label = stem(problem.plant.names("p")[channel])
+            names[index] = f"delay[{index}]" if label in ("p", *names.values()) else label
+        channel += block.shape[0]
+    return names
+
+
 def values_of(problem: Problem, members: Sequence[Any]) -> Values:
     """The named parameters at one member of each block, and any delays beside them."""
-    named, values, channel = declared(problem), Values(), 0
+    named, names, values = declared(problem), block_names(problem), Values()
     for index, (block, given) in enumerate(zip(problem.uncertainty, members, strict=False)):
         member = given.member_of(block) if hasattr(given, "member_of") else given
         if index in named and isinstance(member, StateSpace | VaryingGain):
             deltas = (member.D if isinstance(member, StateSpace) else member.values)[..., 0, 0]
             low, high = (value_at(named[index][0], x) for x in (deltas.min(), deltas.max()))
-            values[named[index][0].name] = low if low == high else (low, high)
+            values[names[index]] = low if low == high else (low, high)
         elif named and isinstance(member, PureDelay):
-            label = stem(problem.plant.names("p")[channel])
-            unfit = label == "p" or label in values
-            values[f"delay[{index}]" if unfit else label] = member.delay
-        channel += block.shape[0]
+            values[names.get(index, f"delay[{index}]")] = member.delay
     return values
 
 

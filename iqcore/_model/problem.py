@@ -188,9 +188,10 @@ def _check_blocks(plant: MatrixPlant, blocks: tuple[Uncertainty, ...]) -> None:
     for axis, signal, where in ((0, "p", "columns of Bp"), (1, "q", "rows of Cq")):
         taken = sum(block.shape[axis] for block in blocks)
         if taken != plant.size(signal):
+            advice = "; a Problem's plant is its matrices alone, so pass its uncertainty too"
             raise InputError(
                 f"uncertainty: the blocks take {taken} entries of {signal}, and the plant has "
-                f"{plant.size(signal)} ({where})"
+                f"{plant.size(signal)} ({where}){advice * (not blocks and bool(plant._source))}"
             )
 
 

@@ -47,7 +47,14 @@ def fit_controller(plant: MatrixPlant, controller: Controller, saturates: bool) 
     # Zero matrices were filled in from the others, so an error should name one of those.
     stated = {k: m for k, m in controller_matrices(controller).items() if m.any() or k == "A"}
     sizes = {"u": plant.size("u"), "y": plant.size(signal)}
-    matrices = fit_matrices("controller", CONTROLLER_LAYOUT, stated, sizes)
+    if signal == "x" and 0 < controller.D.shape[1] == plant.size("y") != sizes["y"]:
+        advice = "; it is taken for state feedback, so give measurement = 'output' if it reads y"
+    else:
+        advice = ""
+    try:
+        matrices = fit_matrices("controller", CONTROLLER_LAYOUT, stated, sizes)
+    except InputError as error:
+        raise InputError(f"{error}{advice}") from None
     order = {"xc": list(range(controller.order))}
     for ours, theirs in (("y", signal), ("u", "u")):
         names = controller._labels.get(ours, ())

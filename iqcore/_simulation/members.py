@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from iqcore._errors import InputError
 from iqcore._linear.arrays import real_number
 from iqcore._linear.convert import as_statespace
+from iqcore._model.naming import block_names, declared, delta_of
 from iqcore._model.operators import Nonlinearity, Operator, PureDelay, VaryingDelay, VaryingGain
 from iqcore._model.problem import Problem
 from iqcore._model.uncertainty import Uncertainty, nominal_member
@@ -22,8 +24,14 @@ def as_members(given: Any, problem: Problem) -> tuple[Operator, ...]:
     blocks, step = problem.uncertainty, problem.plant.sample_time
     if given is None:
         given = [None] * len(blocks)
+    elif isinstance(given, Mapping):
+        return as_members(_by_name(given, problem), problem)
     if not isinstance(given, list | tuple) or len(given) != len(blocks):
-        raise InputError(f"members: needs a list with one entry for each of {len(blocks)} blocks")
+        names = ", ".join(block_names(problem).values())
+        raise InputError(
+            f"members: needs a list with one entry for each of {len(blocks)} blocks"
+            + f", or a dict of values for {names}" * bool(names)
+        )
     members = []
     for index, (value, block) in enumerate(zip(given, blocks, strict=True)):
         field = f"members[{index}]"
@@ -31,6 +39,23 @@ def as_members(given: Any, problem: Problem) -> tuple[Operator, ...]:
         _question_number(value, block, field)
         _require_whole_steps(members[-1], step, field)
     return tuple(members)
+
+
+def _by_name(values: Mapping[str, Any], problem: Problem) -> list[Any]:
+    """The members at these values of parameters and delays, in the user's units."""
+    places, parameters = {name: k for k, name in block_names(problem).items()}, declared(problem)
+    members: list[Any] = [None] * len(problem.uncertainty)
+    for name, value in values.items():
+        if (index := places.get(name)) is None:
+            known = ", ".join(places) or "none; give a list"
+            raise InputError(f"members: has {name!r:.60}, and the problem's names are {known}")
+        field = f"members[{name!r}]"
+        if index in parameters:
+            delta = delta_of(problem, index, real_number(value, field))
+            members[index] = delta * np.eye(*problem.uncertainty[index].shape)
+        else:
+            members[index] = PureDelay(real_number(value, field, at_least=0))
+    return members
 
 
 def _question_number(value: Any, block: Uncertainty, field: str) -> None:
@@ -46,7 +71,8 @@ def _question_number(value: Any, block: Uncertainty, field: str) -> None:
     if known.norm_bound is not None and abs(gain) > known.norm_bound:
         warnings.warn(
             f"{field}: the gain {gain:g} is beyond the block's bound of "
-            f"{known.norm_bound:g}. For a Parameter, -1 and 1 are the ends of its range.",
+            f"{known.norm_bound:g}. For a Parameter, -1 and 1 are the ends of its range; a "
+            "dict of names takes values in your own units.",
             stacklevel=5,
         )
 

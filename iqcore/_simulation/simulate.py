@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ def simulate(
     *,
     disturbance: Any = None,
     initial_state: Any = None,
-    members: Sequence[Any] | None = None,
+    members: Sequence[Any] | Mapping[str, Any] | None = None,
     witness: Witness | None = None,
     times: Any = None,
     tolerance: float = 1e-9,
@@ -60,7 +60,8 @@ def simulate(
         `Nonlinearity`, a `PureDelay`, a `VaryingDelay`, or None for its nominal value. They may lie
         outside the set. On a discrete-time plant, a `StateSpace` is in discrete time.
         A number is a gain: for a `Parameter`, -1 and 1 are the ends of its range. One beyond the
-        block's bound gets a warning.
+        block's bound gets a warning. A dict gives parameters and delays by name, in their own
+        units, as a result's `worst_case` does; the other blocks stay nominal.
     witness
         An experiment from `falsify`. It supplies whatever else is not given.
     times

@@ -11,7 +11,8 @@ import numpy as np
 from iqcore._analysis.lower_bounds.fixed_modes import against_fixed_modes
 from iqcore._analysis.selection import Selection, select
 from iqcore._errors import InputError
-from iqcore._linear.arrays import real_number
+from iqcore._linear.arrays import largest, real_number
+from iqcore._linear.scaling import frequency_range
 from iqcore._model.augmented import is_augmented
 from iqcore._model.design import Design
 from iqcore._model.multiplier import Multipliers
@@ -32,6 +33,11 @@ from iqcore._synthesis.tuned_design import design_by_tuning, improve
 from iqcore._verifier.stability import has_pole_region
 
 _RUNAWAY = 100.0
+_IDLE_SHARE = 0.03
+_IDLE_INTEGRATOR = (
+    "Its integral action is far slower than the plant, so a lasting error fades slowly; to reward "
+    "it, weigh e at low frequencies, as with_weights(e=...) or mixed_sensitivity do."
+)
 
 
 def synthesize(
@@ -177,11 +183,15 @@ def _pid_note(incumbent: Incumbent) -> str:
     K = chosen[0].task.problem.controller if chosen else None
     if K is None or incumbent.problem.design.structure is None:
         return ""
-    gains = [
+    problem = incumbent.problem
+    gains = pid_gains(K, problem._time)
+    listed = ", ".join(
         f"{name} = {np.array2string(value.squeeze(), precision=6, separator=', ')}"
-        for name, value in pid_gains(K, incumbent.problem._time).items()
-    ]
-    return " ".join(f"Its gains, with u = +K y, are {', '.join(gains)}.".split())
+        for name, value in gains.items()
+    )
+    slowest = frequency_range(problem._time.exponents(np.linalg.eigvals(problem.plant.A)))[0]
+    idle = largest(gains["Ki"]) < _IDLE_SHARE * slowest * largest(gains["Kp"])
+    return " ".join(f"Its gains, with u = +K y, are {listed}. {_IDLE_INTEGRATOR * idle}".split())
 
 
 def _caution(incumbent: Incumbent) -> str:

@@ -39,3 +39,42 @@ def test_a_moving_parameter_is_named_by_its_ends():
     result = iqcore.falsify(Problem(UncertainPlant([[0, 1], [-k, -0.1]])), effort=0.2)
     assert result.status == "impossible"
     assert result.worst_case["k"] == pytest.approx((0.5, 1.5))
+
+
+def _lag_with_delay():
+    rate = Parameter("rate", 1, (0.8, 1.3))
+    plant = UncertainPlant([[-rate]], Bu=1, Bd=1, Ce=1).with_input_delay(0.5)
+    return Problem(plant, controller=iqcore.Controller(D=-1))
+
+
+@pytest.mark.parametrize("rate", [0.8, 0.9, 2.0])
+def test_a_simulation_takes_values_by_name_and_in_their_own_units(rate):
+    problem = _lag_with_delay()
+    run = iqcore.simulate(problem, 30, disturbance=1.0, members={"rate": rate})
+    assert run.e[-1, 0] == pytest.approx(1 / (1 + rate), rel=1e-6)
+
+
+def test_the_worst_case_of_a_result_can_be_simulated():
+    result = iqcore.analyze(_lag_with_delay(), settings=iqcore.Settings(gap=None))
+    assert sorted(result.worst_case.values()) == pytest.approx([0.5, 0.8])
+    run = iqcore.simulate(result, disturbance=1.0, members=result.worst_case, times=[0, 0.5])
+    # The control has not yet arrived.
+    assert run.e[-1, 0] == pytest.approx((1 - math.exp(-0.4)) / 0.8, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("members", "cause"),
+    [
+        ({"rat": 1}, "names are rate, "),
+        ({"rate": (1, 2)}, "finite number"),
+        ([1], "dict of values"),
+    ],
+)
+def test_members_that_are_misnamed_are_refused(members, cause):
+    with pytest.raises(iqcore.InputError, match=cause):
+        iqcore.simulate(_lag_with_delay(), 1, members=members)
+
+
+def test_a_plant_that_has_lost_its_blocks_says_where_they_are():
+    with pytest.raises(iqcore.InputError, match="pass its uncertainty too"):
+        Problem(_lag_with_delay().plant)
