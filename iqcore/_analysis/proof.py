@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import attrs
 import numpy as np
@@ -138,7 +138,9 @@ def certify(
 
 def _guaranteed(problem: Problem) -> Problem:
     """The problem without what its objective asks beside the guarantee."""
-    asked = dict.fromkeys(("max_gamma", "min_decay", "min_damping", "max_frequency"))
+    asked: dict[str, Any] = dict.fromkeys(
+        ("max_gamma", "min_decay", "min_damping", "max_frequency")
+    )
     if all(getattr(problem.objective, name) is None for name in asked):
         return problem
     return attrs.evolve(problem, objective=attrs.evolve(problem.objective, **asked))

@@ -24,7 +24,7 @@ from iqcore._verifier.sampled_enclosures import sampled_gain
 
 def can_replay(problem: Problem) -> bool:
     """Whether the problem's measure has a witness here. Any other gets no lower bound."""
-    return problem._measure.name in ("l2", "h2", "energy_to_peak", "peak_to_peak")
+    return problem._measure.witness is not None
 
 
 def replayed(problem: Problem, witness: LinearWitness) -> tuple[float, float]:
@@ -33,16 +33,16 @@ def replayed(problem: Problem, witness: LinearWitness) -> tuple[float, float]:
         raise InputError(f"direction: the {problem._measure.title} has no witness")
     if is_sampled(problem) and not witness.open_loop:
         return sampled_gain(problem, witness)
-    name, nodes, direction = problem._measure.name, witness.nodes, witness.direction
-    if (nodes is None and name in ("h2", "energy_to_peak")) or (nodes is not None and name == "l2"):
-        raise InputError(f"nodes: do not fit the {problem._measure.title}")
+    measure, nodes, direction = problem._measure, witness.nodes, witness.direction
+    if measure.witness == ("exponentials" if nodes is None else "sinusoid"):
+        raise InputError(f"nodes: do not fit the {measure.title}")
     if len(direction) != problem.plant.size("d" if nodes is None else "e"):
         raise InputError("direction: does not fit the plant")
-    stepped = name == "peak_to_peak" and nodes is not None
+    stepped = measure.witness == "steps" and nodes is not None
     equations = LoopEquations.of(
         problem, witness.choices, open_loop=witness.open_loop, registers=stepped
     )
-    if name == "l2":
+    if measure.witness == "sinusoid":
         return equations.gain(1j * witness.omega, direction)
     with np.errstate(all="ignore"):
         try:
@@ -51,7 +51,7 @@ def replayed(problem: Problem, witness: LinearWitness) -> tuple[float, float]:
             elif stepped:
                 value, error = absolute_integral(equations, direction.real, nodes.real)
             else:
-                value, error = energy(equations, None if name == "h2" else direction.real, nodes)
+                value, error = energy(equations, direction.real if measure.is_peak else None, nodes)
         except np.linalg.LinAlgError:
             return 0.0, math.inf
     return (value, error) if math.isfinite(value + error) else (0.0, math.inf)
@@ -85,7 +85,7 @@ def _attained(problem: Problem, witness: LinearWitness) -> float:
     if any(choice is None and block.properties.centre is None for block, choice in blocks):
         raise InputError("members: a block has no centre")
     swamped = problem.saturation is not None and not is_regional(problem)
-    if witness.open_loop and (not swamped or problem._measure.name == "h2"):
+    if witness.open_loop and (not swamped or problem._measure.impulsive):
         raise InputError("open_loop: the claim covers no disturbance that swamps the actuators")
     if not asks_gain(problem):
         raise InputError("direction: no gain is asked for")

@@ -135,7 +135,7 @@ def _aligned(
 
 def _is_peak_gain(loop: Loop) -> bool:
     """Whether the loop is judged by the peak of its frequency response."""
-    return loop.measure.name in ("l2", "stability")
+    return loop.measure.witness == "sinusoid" or loop.measure is STABILITY
 
 
 def worst_gain(
@@ -238,11 +238,11 @@ def attained(problem: Problem, response: FrequencyResponse, found: Frozen | None
         found, response = attrs.evolve(found, members=members), FrequencyResponse.of(loop)
     if not problem._measure.has_gain:
         return _slow_mode(problem, slowest_pole(loop, found.members), found)
-    name, time = problem._measure.name, problem._time
-    if name == "l2":
+    signal, time = problem._measure.witness, problem._time
+    if signal == "sinusoid":
         return _attained_peak(problem, response, found)
     system = frozen_system(loop, found.members)
-    if name != "peak_to_peak":
+    if signal == "exponentials":
         direction, nodes = for_energy(system, time)
     elif time.step or not any(isinstance(m, PureDelay) and m.delay for m in found.members):
         direction, nodes = for_peak(system, time)
@@ -257,7 +257,7 @@ def _attained_when_sampled(problem: Problem, proposed: Frozen) -> Frozen | None:
     found = attrs.evolve(proposed, choices=choices, members=members)
     if not problem._measure.has_gain:
         return _slow_mode(problem, slowest_sampled_pole(problem, choices), found)
-    best = highest_harmonics(problem, choices) if problem._measure.name == "l2" else None
+    best = highest_harmonics(problem, choices) if problem._measure.witness == "sinusoid" else None
     return best and attrs.evolve(found, value=best[0], witness=best[1])
 
 
@@ -313,7 +313,7 @@ def _attained_peak(problem: Problem, response: FrequencyResponse, found: Frozen)
 
 def open_loop_floor(problem: Problem, *, seed: int = 0, effort: int = 20) -> Frozen | None:
     """The worst value found for the plant alone, which no saturated controller lowers globally."""
-    if problem._measure.name in ("stability", "h2"):
+    if problem._measure is STABILITY or problem._measure.impulsive:
         return None
     try:
         response = FrequencyResponse.of(open_loop(problem))
