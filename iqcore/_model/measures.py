@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, final
+from typing import Any, ClassVar, Literal, final
 
 import attrs
 
@@ -70,6 +70,16 @@ class Measure(ABC):
     """Whether it is finite in continuous time if d reaches e without passing a state."""
     weighted: ClassVar[bool] = False
     """If so, every signal has the weight exp(αt), and the analysis searches for α."""
+    witness: ClassVar[Literal["sinusoid", "exponentials", "steps"] | None] = None
+    """The kind of test signal that attains it. Without one, a gain gets no lower bound.
+
+    The last two are paired with the impulse response; for a peak, with that in one direction of e.
+    """
+
+    @property
+    def has_floor(self) -> bool:
+        """Whether a large disturbance swamps any actuator, and so attains the open loop's gain."""
+        return self.witness is not None and not self.impulsive
 
     def supply(self, e: Any, d: Any) -> tuple[Any, Any]:
         """The rows of e and of d in the supply rate dᵀd - eᵀe/γ²."""
@@ -97,6 +107,7 @@ class L2Gain(Measure):
     """sup ‖e‖₂ over ‖d‖₂ ≤ 1, which is the H∞ norm of a linear system."""
 
     name, title = "l2", "L2 gain"
+    witness = "sinusoid"
 
     def value(self, system: StateSpace, time: TimeDomain) -> float:
         return peak_gain(time.continuous(system))[0]
@@ -110,6 +121,7 @@ class H2Norm(Measure):
     """
 
     name, title, disturbance = "h2", "H2 norm", None
+    witness = "exponentials"
     has_side_conditions = impulsive = True
     allows_feedthrough = False
 
@@ -133,6 +145,7 @@ class EnergyToPeak(Measure):
     """sup ‖e(t)‖ over ‖d‖₂ ≤ 1. V stays below the energy of d so far, and bounds eᵀe/γ²."""
 
     name, title = "energy_to_peak", "energy-to-peak gain"
+    witness = "exponentials"
     has_side_conditions = is_peak = True
     allows_feedthrough = False
 
@@ -156,6 +169,7 @@ class PeakToPeak(Measure):
     """
 
     name, title, disturbance = "peak_to_peak", "peak-to-peak gain", "peak"
+    witness = "steps"
     has_side_conditions = is_peak = weighted = True
 
     def supply(self, e: Any, d: Any) -> tuple[Any, Any]:

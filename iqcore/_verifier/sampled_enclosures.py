@@ -133,7 +133,7 @@ def sampled_gain(problem: Problem, witness: LinearWitness) -> tuple[float, float
     """
     size, direction = problem.plant.size("d"), witness.direction
     count, rest = divmod(len(direction) - size, 2 * size)
-    if problem._measure.name != "l2" or rest or not 0 <= count <= MOST_HARMONICS:
+    if problem._measure.witness != "sinusoid" or rest or not 0 <= count <= MOST_HARMONICS:
         raise InputError("direction: does not fit the harmonics of a sampled loop's L2 gain")
     system = JumpSystem.frozen(problem, witness.choices, Ball.computed)
     d = np.hstack([part.reshape(-1, size) for part in (direction.real, direction.imag)]).ravel()

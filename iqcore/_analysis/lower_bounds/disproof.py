@@ -41,8 +41,6 @@ from iqcore._verifier.loop_equations import LoopEquations, exact_nominal
 from iqcore._verifier.stability import missed_limit
 
 _ASK_REGIONAL = "Ask for a regional guarantee, with disturbance_norm or region_vertices."
-_UNBOUNDED = ("l2", "energy_to_peak", "peak_to_peak")
-"""The gains that an undamped mode of the plant makes infinite, once the actuators are swamped."""
 
 
 def has_centre(problem: Problem) -> bool:
@@ -83,7 +81,7 @@ def against_any_controller(problem: Problem) -> str | None:
             f"The plant is unstable, with {_pole(alone, found)}, and no bounded input brings it "
             f"back from every state. {_ASK_REGIONAL}"
         )
-    if not has_centre(problem) or problem._measure.name not in _UNBOUNDED:
+    if not has_centre(problem) or not problem._measure.has_floor:
         return None
     A = loop.nominal().A
     poles = undamped_poles(alone, A)
