@@ -26,7 +26,7 @@ from iqcore._verifier.stability import pole_fault
 
 AFFORDABLE = 5.0
 """The nominal seconds that a step of a design may cost, unless nothing is proven without it."""
-_RUNGS = 3
+RUNGS = 3
 """The bases that a controller is analysed with. Only the chosen controller gets them all."""
 
 
@@ -128,7 +128,7 @@ class Incumbent:
         return Candidate(task, start, problem._measure.value(nominal, problem._time))
 
     def offer(
-        self, candidate: Candidate | None, enough: float | None = None, rungs: int = _RUNGS
+        self, candidate: Candidate | None, enough: float | None = None, rungs: int = RUNGS
     ) -> bool:
         """Analyse a candidate until its cost is low enough. Is it then within the limit?"""
         if candidate is None or self.budget.spent:

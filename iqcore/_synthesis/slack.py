@@ -11,6 +11,7 @@ from iqcore._analysis.dual.guarantee import has_cost
 from iqcore._analysis.search import TOLERANCE
 from iqcore._model.problem import Problem
 from iqcore._model.result import Result
+from iqcore._search.back_off import back_off
 from iqcore._synthesis.incumbent import Incumbent
 
 _RUNGS = (1e-3, 1e-2, 1e-1)
@@ -30,16 +31,15 @@ def monotone_in_slack(
 
     A controller on the edge of its program may be too ill-conditioned to prove.
     """
-    result, incumbent = design(problem)
     goal = problem.objective
-    wider = next((rung for rung in _RUNGS if rung > goal.slack), None)
-    if wider is None or not _may_improve(result, incumbent):
-        return result
-    relaxed = attrs.evolve(problem, objective=attrs.evolve(goal, slack=wider))
-    other = monotone_in_slack(relaxed, design)
-    if cost_of(other) < cost_of(result):
-        return attrs.evolve(other, problem=attrs.evolve(other.problem, objective=goal))
-    return result
+
+    def design_at(slack: float) -> tuple[Result, Incumbent]:
+        return design(attrs.evolve(problem, objective=attrs.evolve(goal, slack=slack)))
+
+    slacks = [goal.slack, *(rung for rung in _RUNGS if rung > goal.slack)]
+    designs = back_off(design_at, slacks, lambda found: not _may_improve(*found[-1]))
+    best = min((result for result, _ in designs), key=cost_of)
+    return attrs.evolve(best, problem=attrs.evolve(best.problem, objective=goal))
 
 
 def _may_improve(result: Result, incumbent: Incumbent) -> bool:

@@ -19,10 +19,15 @@ def has_cost(problem: Problem) -> bool:
     return asks_gain(problem) or problem.objective.region_vertices is not None
 
 
+def energy_level(problem: Problem) -> float:
+    """The level of V that no admitted disturbance reaches."""
+    return (problem.objective.disturbance_norm or 0.0) ** 2 * (1 + 1e-9)
+
+
 def level_of(problem: Problem, model: DualModel) -> float:
     """The ellipsoid's level. Without a disturbance any will do, since V may be scaled."""
     if problem.objective.disturbance_norm is not None:
-        return problem.objective.disturbance_norm**2 * (1 + 1e-9)
+        return energy_level(problem)
     return float(model.levels.min()) ** 2 if len(model.levels) else 1.0
 
 

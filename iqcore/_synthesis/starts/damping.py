@@ -1,9 +1,9 @@
 """Gains that add damping to a stable plant, from a proof about the plant alone.
 
-With u = -k BᵀPx, the actuators can only lower V = xᵀPx, however they saturate. So if u reaches
-neither e nor q directly, the open loop's guarantee survives every k. In discrete time that holds
-nearly, for u = -k BᵀPAx and small k. Finding this costs no more than one analysis,
-which makes it the global design for large plants.
+This is the damping law of Jurdjević and Quinn. With u = -k BᵀPx, the actuators can only lower
+V = xᵀPx, however they saturate. So if u reaches neither e nor q directly, the open loop's guarantee
+survives every k. In discrete time that holds nearly, for u = -k BᵀPAx and small k. Finding this
+costs no more than one analysis, which makes it the global design for large plants.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ from iqcore._analysis.task import Task
 from iqcore._model.augmented import is_augmented
 from iqcore._model.controller import Controller
 from iqcore._model.problem import Problem, without_pole_region
+from iqcore._synthesis.incumbent import RUNGS
 from iqcore._synthesis.starts.augmentation import nominal_plant
 from iqcore._synthesis.starts.design import FeedbackDesign
 
@@ -51,7 +52,8 @@ class DampingInjection(FeedbackDesign):
         lowest = floor.value if floor else 0.0 if has_cost(problem) else 1.0
         if incumbent.cost <= (goal.max_gamma or lowest * (1 + goal.slack)):
             return
-        plain = Search(task, lowest, ceiling=incumbent.cost).unpruned()
+        rungs = RUNGS if incumbent.proven else None
+        plain = Search(task, lowest, ceiling=incumbent.cost, rungs=rungs).unpruned()
         if isinstance(plain, Failure) or incumbent.cost <= plain.cost * (1 + goal.slack):
             return
         idle = incumbent.candidate(Controller(D=np.zeros(problem.plant.Bu.T.shape)))

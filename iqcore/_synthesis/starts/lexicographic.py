@@ -12,6 +12,7 @@ from iqcore._analysis.dual.guarantee import DualPoint, has_cost
 from iqcore._analysis.proof import Failure
 from iqcore._analysis.weighting import lowest_over_rates
 from iqcore._model.problem import is_regional
+from iqcore._search.back_off import back_off
 from iqcore._synthesis.bandwidth import Bandwidth
 from iqcore._synthesis.incumbent import Candidate, Incumbent
 from iqcore._synthesis.starts.convex import ConvexDesign
@@ -74,7 +75,7 @@ class Optimum:
         """
         incumbent, goal = self.incumbent, self.incumbent.problem.objective
         if len(self.design.model.families) < len(incumbent.problem.uncertainty):
-            self.back_off(radii[0])
+            self.offer_gentler(radii[0])
             return radii[0]
         incumbent.aim = min(incumbent.aim, self.cost)
         cost = self.cost_to_hold
@@ -90,19 +91,22 @@ class Optimum:
             incumbent.offer(self.candidate())
         return radii[0]
 
-    def back_off(self, radius: float | None) -> None:
+    def offer_gentler(self, radius: float | None) -> None:
         """For a design that leaves out a part of the problem: offer ever gentler controllers."""
-        incumbent, improved = self.incumbent, False
+        incumbent = self.incumbent
+        first, slack = incumbent.cost, incumbent.problem.objective.slack
         rungs = 2 if is_regional(incumbent.problem) else 3  # a regional analysis is slow to fail
         incumbent.relaxed = max(incumbent.relaxed, self.cost)
-        for cost in (self.cost * factor for factor in _BACK_OFF):
-            before = incumbent.cost
-            if before <= cost * (1 + incumbent.problem.objective.slack):
-                return
+
+        def best_after(cost: float) -> float:
             incumbent.offer(self._gentlest(cost, radius), cost, rungs)
-            if improved and incumbent.cost > 0.99 * before:
-                return
-            improved = improved or incumbent.cost < before
+            return incumbent.cost
+
+        def has_stalled(best: list[float]) -> bool:
+            return len(best) > 1 and best[-2] < first and best[-1] > 0.99 * best[-2]
+
+        costs = (self.cost * factor for factor in _BACK_OFF)
+        back_off(best_after, (x for x in costs if x * (1 + slack) < incumbent.cost), has_stalled)
 
     def _gentlest(self, cost: float, radius: float | None) -> Candidate | None:
         """The admissible controller with the slowest poles that holds this cost."""
@@ -144,4 +148,4 @@ def relax_blocks(incumbent: Incumbent, design: ConvexDesign, radii: Sequence[flo
     if keys := dynamic & {family.port.key for family in families}:
         kept = [iqc for iqc in design.iqcs if iqc.port.key not in keys]
         if optimum := Optimum.of(incumbent, attrs.evolve(design, iqcs=kept)):
-            optimum.back_off(radii[0])
+            optimum.offer_gentler(radii[0])

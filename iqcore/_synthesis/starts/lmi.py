@@ -156,7 +156,7 @@ class LMIDesign(FeedbackDesign):
         form = attrs.evolve(design.form, problem=attrs.evolve(problem, objective=anywhere))
         if optimum := Optimum.of(incumbent, attrs.evolve(design, form=form)):
             self._note_optimum(optimum)
-            optimum.back_off(self.bandwidth.radius)
+            optimum.offer_gentler(self.bandwidth.radius)
         if incumbent.proven or problem.saturation is None:
             return
         linear = attrs.evolve(
@@ -167,4 +167,4 @@ class LMIDesign(FeedbackDesign):
         )
         form = static_feedback(attrs.evolve(incumbent.problem, saturation=None, objective=linear))
         if optimum := Optimum.of(incumbent, ConvexDesign(form, design.iqcs, ())):
-            optimum.back_off(self.bandwidth.radius)
+            optimum.offer_gentler(self.bandwidth.radius)
