@@ -1,4 +1,4 @@
-"""What a method is, and the one loop that backs off from an optimum until there is a proof."""
+"""What a method is, and how it backs off from an optimum until there is a proof."""
 
 from __future__ import annotations
 
@@ -9,9 +9,10 @@ from typing import ClassVar
 
 import attrs
 
-from iqcore._analysis.proof import Attempt, Failure, Proof
+from iqcore._analysis.proof import Attempt, Proof
 from iqcore._analysis.task import Task
 from iqcore._iqc.terms import IQC
+from iqcore._search.back_off import back_off
 
 _GAPS = (2e-4, 4e-3, 6e-2)
 OPERATIONS_A_SECOND = 1e10
@@ -74,12 +75,11 @@ def dimensions(task: Task, iqcs: Sequence[IQC]) -> tuple[int, int, int]:
 
 def backed_off(attempt_at: Callable[[float], Attempt]) -> Attempt:
     """Give up ever larger shares of the optimum for a margin, until the verifier agrees."""
-    rejected: Failure | None = None
-    for gap in _GAPS:
-        attempt = attempt_at(gap)
-        if isinstance(attempt, Proof):
-            return attrs.evolve(attempt, tight=attempt.tight and rejected is None)
-        if attempt.cause != "rejected":
-            return rejected or attempt
-        rejected = attempt
-    return attempt
+
+    def is_final(attempts: list[Attempt]) -> bool:
+        return isinstance(last := attempts[-1], Proof) or last.cause != "rejected"
+
+    *rejected, last = attempts = back_off(attempt_at, _GAPS, is_final)
+    if isinstance(last, Proof):
+        return attrs.evolve(last, tight=last.tight and not rejected)
+    return rejected[-1] if rejected and is_final(attempts) else last

@@ -13,6 +13,7 @@ import attrs
 import numpy as np
 from scipy import linalg
 
+from iqcore._analysis.dual.guarantee import energy_level
 from iqcore._analysis.methods.regional.pole_barrier import PoleBarrier
 from iqcore._iqc.inequality import Inequality
 from iqcore._iqc.parameters import Parameters
@@ -144,7 +145,7 @@ class EllipsoidModel:
 
 def level_and_bounds(problem: Problem, iqc: IQC) -> tuple[float, Array]:
     """The ellipsoid's level, and the limit that a regional IQC then sets on each Kᵢ Q Kᵢᵀ."""
-    level = (problem.objective.disturbance_norm or 0.0) ** 2 * (1 + 1e-9)
+    level = energy_level(problem)
     return level, np.asarray(iqc.factorization.levels) ** 2 / level * (1 - 1e-5)
 
 
