@@ -28,7 +28,7 @@ from iqcore._linear.response import Response
 from iqcore._model.controller import Controller
 from iqcore._model.loop import SATURATION, BlockKey
 from iqcore._model.multiplier import Context
-from iqcore._model.problem import is_regional
+from iqcore._model.problem import Problem, is_regional
 from iqcore._model.result import Skipped
 from iqcore._synthesis.bandwidth import Bandwidth
 from iqcore._synthesis.incumbent import AFFORDABLE, Candidate, Incumbent
@@ -91,13 +91,17 @@ class Alternation:
         self._loop = CompensatedLoop.of(problem, self._resonances)
         form = self._loop.form
         self._static, _ = form.iqcs(incumbent.selection, Context())
-        self._dynamic = form.dynamic_blocks(incumbent.selection)
+        richer, _ = form.iqcs(incumbent.selection, Context([-1.0]))
+        self._dynamic = {iqc.port.key for iqc in richer if not is_static(iqc)} - {SATURATION}
+        self._has_choice = len(richer) > len(form.loop.ports) or not all(map(is_static, richer))
+        self._sector = sector_of(products_of(self._static, Bandwidth.of(problem).omega))
         ports = form.loop.ports[:-1]
         every = [inverse_family(p, [x for x in self._static if x.port is p]) for p in ports]
         self._families = {family.port.key: family for family in every if family is not None}
         self._is_static = len(self._families) == len(ports)
         self._critical: list[float] = []
         self._bases: list[Context] = []
+        self._known: dict[object, list[IQC]] = {}
         self._selection, self._idle = incumbent.selection, list[Skipped]()
 
     def static(self, starts: Iterable[Controller]) -> None:
@@ -109,7 +113,7 @@ class Alternation:
             incumbent.offer(self._candidate(whole.smallest(1.0, self._budget.effort(1e-2))), 0.0)
         elif whole is not None and (best := whole.best_guarantee(self._budget.effort(_GAP))):
             designed.append(best[0])
-            if self._is_static and self._is_low(best[1]):
+            if self._is_static and (self._is_low(best[1]) or not self._has_choice):
                 K = self._smallest(whole, best[1])
                 if any(incumbent.offer(self._candidate(x)) for x in (K, best[0])):
                     return
@@ -150,8 +154,7 @@ class Alternation:
         return attrs.evolve(candidate, task=attrs.evolve(candidate.task, critical=self._critical))
 
     def _for_sector(self, blocks: Sequence[InverseFamily]) -> StaticDesign | None:
-        omega = Bandwidth.of(self._incumbent.problem).omega
-        if (sector := sector_of(products_of(self._static, omega))) is None:
+        if (sector := self._sector) is None:
             return None
         return StaticDesign(self._loop, FixedMultiplier([(sector.iqc, sector.theta)]), blocks)
 
@@ -189,7 +192,7 @@ class Alternation:
     def _analysed(self, candidate: Candidate, rung: int, ceiling: float) -> Iterate | None:
         """The best multipliers of this basis, if they bring the bound under the ceiling."""
         task = candidate.task
-        iqcs, _ = self._selection.essential_iqcs(task.problem, self._bases[rung], regional=False)
+        iqcs = self._iqcs(task.problem, self._bases[rung])
         bare = {port.key for port in task.response.loop.ports} - {iqc.port.key for iqc in iqcs}
         if bare or (seconds := KYP().cost(task, iqcs)) == math.inf:
             return None
@@ -202,11 +205,18 @@ class Alternation:
         found = cuts.settle(task.budget.effort(_GAP), ceiling, minimise=True)
         if not isinstance(found, Settled):
             return None
-        cost = math.sqrt(found.t / found.share)
+        cost = math.sqrt(found.t * (1 - _GAP) / found.share)
         # Below the lower bound, the solver has lived on rounding errors.
         if not self._lowest * (1 - _WORTH) <= cost <= ceiling:
             return None
         return Iterate(candidate, rung, iqcs, space.thetas(found.y), cost)
+
+    def _iqcs(self, problem: Problem, context: Context) -> list[IQC]:
+        """Of all that a compensator changes, only the zeros of Dw decide which of them apply."""
+        looped = problem.controller and (problem.controller.Dw != 0).tobytes()
+        if (key := (self._selection, context.poles, looped)) not in self._known:
+            self._known[key], _ = self._selection.essential_iqcs(problem, context, regional=False)
+        return self._known[key]
 
     def _leaner(self, best: Iterate) -> Iterate:
         """Of the dead zone's families of filters, drop the largest while the others do as well."""
@@ -241,9 +251,12 @@ class Alternation:
             if self._is_low(best.cost) or self._budget.spent:
                 return
             found = self._design(best).best_guarantee(self._budget.effort(_GAP / 2))
-            if found is None or found[1] > best.cost * (1 - TOLERANCE):
+            if found is None or found[1] > best.cost * (1 - _GAP):
                 return
-            trials = (self._loop.beyond(best.controller, found[0]), found[1]), (found[0], best.cost)
+            trials = (
+                (self._loop.beyond(best.controller, found[0]), found[1]),
+                (found[0], best.cost * (1 - TOLERANCE)),
+            )
             for K, ceiling in trials:
                 candidate = self._candidate(K)
                 if candidate and (better := self._analysed(candidate, best.rung, ceiling)):
