@@ -277,7 +277,8 @@ class Alternation:
         incumbent, best, size = self._incumbent, path[0], self._loop.size
         K = self._smallest(self._design(best), best.cost) if self._moves else None
         if (small := self._candidate(K)) is not None and K is not None:
-            second = size(K) > _SMALLER * size(best.controller)
+            slight = size(K) > _SMALLER * size(best.controller)
+            second = slight and incumbent.problem.objective.max_gamma is None
             path.insert(second, attrs.evolve(best, candidate=small))
         for iterate in path:
             reached = incumbent.proven and incumbent.cost <= max(incumbent.limit(), iterate.cost)
