@@ -81,7 +81,7 @@ def test_max_gamma_is_spent_on_a_better_posed_loop():
 
 
 @pytest.mark.parametrize(
-    ("order", "masses"), [("static", 20), pytest.param("plant", 6, marks=pytest.mark.slow)]
+    ("order", "masses"), [("static", 20), pytest.param("plant", 10, marks=pytest.mark.slow)]
 )
 def test_a_large_plant_needs_no_lmi(order, masses, monkeypatch):
     monkeypatch.setattr(convex.ConvexDesign, "best_guarantee", None)
