@@ -38,7 +38,7 @@ from iqcore._model.sampled import loop_time
 from iqcore._model.uncertainty import has_nominal
 from iqcore._verifier.exact_modes import is_not_stable, minimal_part
 from iqcore._verifier.loop_equations import LoopEquations, exact_nominal
-from iqcore._verifier.stability import missed_limit
+from iqcore._verifier.stability import has_pole_region, missed_limit
 
 _ASK_REGIONAL = "Ask for a regional guarantee, with disturbance_norm or region_vertices."
 
@@ -129,7 +129,7 @@ def against_nominal_loop(problem: Problem, response: FrequencyResponse) -> str |
             f"The nominal {which} is not stable: it has a pole at {where}.{_likely_slip(problem)}"
         )
     goal = problem.objective
-    for pole in _exponents(problem, response):
+    for pole in _exponents(problem, response) if has_pole_region(goal) else ():
         name = missed_limit(pole, goal) if pole.real < 0 <= pole.imag else None
         if name and LoopEquations.of(problem).has_pole_outside(pole, goal):
             where = pole_text(pole, problem._time) if problem._time.step else f"{pole:.6g}"
