@@ -42,3 +42,9 @@ def test_every_limit_holds_at_once():
     poles = nominal_poles(proof.result)
     assert (-poles.real >= 0.6 * np.maximum(1, np.abs(poles))).all()
     assert (np.abs(poles) <= 4).all()
+
+
+def test_the_entry_mirrors_the_slow_poles_and_leaves_the_others():
+    A, B = np.diag([-0.2, -3.0]), np.array([[1e-3], [1.0]])
+    K = PoleBarrier(Objective(min_decay=0.5)).entry(A, B)
+    assert np.sort(np.linalg.eigvals(A + B @ K).real) == pytest.approx([-3.0, -0.8])

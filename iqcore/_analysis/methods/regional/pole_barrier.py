@@ -15,10 +15,12 @@ import attrs
 import numpy as np
 
 from iqcore._linear.arrays import Array
+from iqcore._linear.riccati import solve_riccati
 from iqcore._model.problem import Objective
 
 INSIDE = 1e-4
 """The share by which a pole region is shrunk, so that rounding keeps the poles in it."""
+_MIRRORINGS = 3
 
 
 def elastic_barrier(excess: Array, weight: float, penalty: float) -> tuple[Array, Array, Array]:
@@ -45,6 +47,22 @@ class PoleBarrier:
 
     def holds(self, A: Array) -> bool:
         return bool((self._excesses(np.linalg.eigvals(A)) < 0).all())
+
+    def entry(self, A: Array, B: Array) -> Array:
+        """The K of least effort that mirrors the slow poles in the line that they have to pass.
+
+        A descent from outside can stall at a pole that is hard to move.
+        """
+        (n, k), goal = B.shape, self.goal
+        K, effort = np.zeros((k, n)), np.diag(np.r_[np.zeros(n), np.ones(k)])
+        for _ in range(_MIRRORINGS):
+            poles = np.linalg.eigvals(closed := A + B @ K)
+            needed = np.maximum(goal.min_decay or 0, (goal.min_damping or 0) * np.abs(poles))
+            shift = needed[needed > -poles.real].max(initial=0.0)
+            if not shift or (X := solve_riccati(closed + shift * np.eye(n), B, effort).X) is None:
+                break
+            K = K - B.T @ X
+        return K
 
     def value(self, A: Array, weight: float, penalty: float) -> float:
         excesses = self._excesses(np.linalg.eigvals(A))
