@@ -106,6 +106,9 @@ def design_by_riccati(problem: Problem, selection: Selection, budget: Budget) ->
     F = first_gain(model)
     if F is None:
         return Failure("infeasible", skipped=tuple(skipped))
+    if model.poles:
+        (A, _, B), reach = model.split(model.rate, F), np.sqrt(bounds)
+        F = F + reach[:, None] * model.poles.entry(A, B * reach)
 
     def prove(ellipsoid: Ellipsoid) -> Attempt:
         used, thetas = list(static), space.thetas(ellipsoid.y[:-1])
