@@ -90,11 +90,13 @@ class Alternation:
         self._resonances = Response(problem._time.continuous(nominal_plant(problem))).grid(1)
         self._loop = CompensatedLoop.of(problem, self._resonances)
         form = self._loop.form
-        self._static, _ = form.iqcs(incumbent.selection, Context())
+        self._static, skipped = form.iqcs(incumbent.selection, Context())
         richer, _ = form.iqcs(incumbent.selection, Context([-1.0]))
         self._dynamic = {iqc.port.key for iqc in richer if not is_static(iqc)} - {SATURATION}
         self._has_choice = len(richer) > len(form.loop.ports) or not all(map(is_static, richer))
         self._sector = sector_of(products_of(self._static, Bandwidth.of(problem).omega))
+        if self._sector is None:
+            incumbent.record_uncovered(skipped)
         ports = form.loop.ports[:-1]
         every = [inverse_family(p, [x for x in self._static if x.port is p]) for p in ports]
         self._families = {family.port.key: family for family in every if family is not None}
