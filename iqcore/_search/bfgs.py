@@ -116,7 +116,7 @@ class _Descent:
 
     def _line_search(self, direction: Array) -> bool:
         """Move to the last point that is lower. Does it meet the curvature condition too?"""
-        x, value, slope = self.x, self.value, self.gradient @ direction
+        x, value, slope = self.x, self.value, float(self.gradient @ direction)
         low, high, step = _Trial(0.0, value, slope), _Trial(math.inf, math.inf, 0.0), 1.0
         for _ in range(_TRIALS if slope < 0 else 0):
             at_stake = -slope * (high.step - low.step)
@@ -124,7 +124,7 @@ class _Descent:
                 break
             self.evaluations += 1
             new, gradient = self.function(x + step * direction)
-            trial = _Trial(step, new, gradient @ direction if new < math.inf else 0.0)
+            trial = _Trial(step, new, float(gradient @ direction) if new < math.inf else 0.0)
             if new < min(value + _DECREASE * step * slope, self.value):
                 self.x, self.value, self.gradient = x + step * direction, new, gradient
                 if trial.slope > _CURVATURE * slope:

@@ -86,4 +86,4 @@ def _projected(plant: MatrixPlant, left: Array, right: Array) -> MatrixPlant:
     for name, (rows, columns) in PLANT_LAYOUT.items():
         matrices[name] = left @ matrices[name] if rows == "x" else matrices[name]
         matrices[name] = matrices[name] @ right if columns == "x" else matrices[name]
-    return MatrixPlant(**matrices, sample_time=plant.sample_time)
+    return MatrixPlant(**matrices, labels=None, sample_time=plant.sample_time)
