@@ -72,7 +72,8 @@ def held_problem(problem: Problem) -> Problem:
         kept = energies > 1e-12 * energies[-1]
         e = (directions[:, kept] * np.sqrt(energies[kept])).T
     parts = spans([n, *map(G.size, "pdu")])
-    A, Bp, Bd, Bu = (zero_order_hold(rate, h)[:n, at] for at in parts)
+    step = zero_order_hold(rate, h)
+    A, Bp, Bd, Bu = (step[:n, at] for at in parts)
     Ce, Dep, Ded, Deu = (e[:, at] for at in parts)
     plant = MatrixPlant(
         A, Bp=Bp, Bd=Bd, Bu=Bu, Cq=G.Cq, Dqp=G.Dqp, Dqd=G.Dqd * unit, Dqu=G.Dqu,

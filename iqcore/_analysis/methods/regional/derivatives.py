@@ -15,8 +15,8 @@ import attrs
 import numpy as np
 from scipy import linalg
 
-from iqcore._analysis.methods.regional.ellipsoid import Ellipsoid, combined, lower_inverse
-from iqcore._linear.arrays import Array
+from iqcore._analysis.methods.regional.ellipsoid import Ellipsoid, lower_inverse
+from iqcore._linear.arrays import Array, combined
 from iqcore._linear.lyapunov import from_schur
 
 _NEAR_DIRECTIONS = 8

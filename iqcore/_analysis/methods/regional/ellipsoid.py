@@ -19,7 +19,7 @@ from iqcore._iqc.inequality import Inequality
 from iqcore._iqc.parameters import Parameters
 from iqcore._iqc.terms import IQC
 from iqcore._linear.affine import coefficients_of
-from iqcore._linear.arrays import Array, block_diagonal, spans
+from iqcore._linear.arrays import Array, block_diagonal, combined, spans
 from iqcore._linear.riccati import solve_riccati
 from iqcore._model.problem import Problem
 
@@ -147,10 +147,6 @@ def level_and_bounds(problem: Problem, iqc: IQC) -> tuple[float, Array]:
     """The ellipsoid's level, and the limit that a regional IQC then sets on each Kᵢ Q Kᵢᵀ."""
     level = energy_level(problem)
     return level, np.asarray(iqc.factorization.levels) ** 2 / level * (1 - 1e-5)
-
-
-def combined(y: Array, stack: Array) -> Array:
-    return (y @ stack.reshape(len(y), -1)).reshape(stack.shape[1:])
 
 
 def lower_inverse(lower: Array) -> Array:

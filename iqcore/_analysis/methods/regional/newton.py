@@ -15,10 +15,10 @@ import numpy as np
 from scipy import linalg
 
 from iqcore._analysis.methods.regional.derivatives import Whitened
-from iqcore._analysis.methods.regional.ellipsoid import Ellipsoid, combined, lower_inverse
+from iqcore._analysis.methods.regional.ellipsoid import Ellipsoid, lower_inverse
 from iqcore._analysis.methods.regional.pole_barrier import elastic_barrier
 from iqcore._analysis.methods.regional.start import positive_parameters
-from iqcore._linear.arrays import Array
+from iqcore._linear.arrays import Array, combined
 from iqcore._linear.scaling import powers_of_two
 from iqcore._search.budget import Budget
 
