@@ -36,12 +36,13 @@ from iqcore._model.loop import SATURATION, build_loop
 from iqcore._model.multiplier import Context
 from iqcore._model.problem import Problem, is_regional
 from iqcore._search.budget import Budget
-from iqcore._synthesis.incumbent import AFFORDABLE
+from iqcore._synthesis.incumbent import AFFORDABLE, Candidate
 from iqcore._synthesis.starts.augmentation import static_feedback
 from iqcore._synthesis.starts.convex import lmi_cost
 from iqcore._synthesis.starts.design import FeedbackDesign
 from iqcore._synthesis.starts.high_gain import try_high_gain
 from iqcore._synthesis.starts.low_gain import first_gain, moderate_bounds
+from iqcore._synthesis.starts.structured import design_by_kyp, prefers_kyp
 from iqcore._verifier.stability import has_pole_region
 
 _BOUNDED_EFFORT = "A design this large bounds the control effort, so a higher gain may do better."
@@ -49,7 +50,7 @@ _BOUNDED_EFFORT = "A design this large bounds the control effort, so a higher ga
 
 @final
 class RiccatiDesign(FeedbackDesign):
-    """A pole region is one more barrier of the search."""
+    """The LMI solved by its structure, or else the search, which also takes a pole region."""
 
     routes = ("auto", "riccati")
 
@@ -58,28 +59,35 @@ class RiccatiDesign(FeedbackDesign):
         imposed. That is a loss, which is taken only where the LMI is dear.
         """
         problem, route = self.incumbent.problem, self.incumbent.budget.settings.route
-        if problem.saturation is None:
-            covered = route == "riccati" or lmi_cost(problem) > AFFORDABLE
+        wanted = route == "riccati" or lmi_cost(problem) > AFFORDABLE
+        if has_riccati_form(problem):
+            covered = wanted if problem.saturation is None else is_regional(problem)
         else:
-            covered = is_regional(problem)
-        return (
-            0.0 if covered and has_riccati_form(problem) and not is_augmented(problem) else math.inf
-        )
+            covered = wanted and prefers_kyp(problem)
+        return 0.0 if covered and not is_augmented(problem) else math.inf
 
     def run(self) -> None:
         incumbent = self.incumbent
         problem, goal = incumbent.problem, incumbent.problem.objective
-        attempt = design_by_riccati(problem, incumbent.selection, incumbent.budget)
+        found = design_by_kyp(incumbent) if prefers_kyp(problem) else None
+        if found is None and has_riccati_form(problem):
+            found = self._by_newton()
+        if found is not None:
+            incumbent.record(*found)
+            if problem.saturation is not None and (goal.slack or goal.max_gamma):
+                try_high_gain(incumbent, *found, self.bandwidth.radius)
+
+    def _by_newton(self) -> tuple[Candidate, Proof] | None:
+        incumbent = self.incumbent
+        attempt = design_by_riccati(incumbent.problem, incumbent.selection, incumbent.budget)
         if not isinstance(attempt, Proof) or attempt.result.controller is None:
             if attempt is not None:
                 incumbent.record(None, attempt)
-            return
+            return None
         candidate = incumbent.candidate(attempt.result.controller, Start.of(attempt))
-        if candidate and problem.saturation is None:
+        if candidate and incumbent.problem.saturation is None:
             candidate = attrs.evolve(candidate, note=_BOUNDED_EFFORT)
-        incumbent.record(candidate, attempt)
-        if candidate and problem.saturation is not None and (goal.slack or goal.max_gamma):
-            try_high_gain(incumbent, candidate, attempt, self.bandwidth.radius)
+        return None if candidate is None else (candidate, attempt)
 
 
 def design_by_riccati(problem: Problem, selection: Selection, budget: Budget) -> Attempt | None:

@@ -8,6 +8,7 @@ exact for static multipliers, supplies λ₀ and coordinates in which P is near 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import final
 
 import attrs
@@ -22,7 +23,7 @@ from iqcore._analysis.dual.dead_zone import (
 )
 from iqcore._analysis.dual.guarantee import DualPoint, level_of, lowest_cost
 from iqcore._analysis.dual.inverse_multipliers import is_static
-from iqcore._analysis.dual.model import dual_model
+from iqcore._analysis.dual.model import DualModel, dual_model
 from iqcore._analysis.methods.lagrangian import Lagrangian
 from iqcore._analysis.methods.method import Hint, Method, backed_off, dimensions, sdp_cost
 from iqcore._analysis.methods.regional.unsaturated import fails_unsaturated
@@ -32,7 +33,15 @@ from iqcore._analysis.task import Task
 from iqcore._iqc.frequency_response import centred, centring
 from iqcore._iqc.inequality import Weights, compose
 from iqcore._iqc.terms import IQC
-from iqcore._linear.affine import Affine, block_matrix, free, nonnegative, plus_transpose, symmetric
+from iqcore._linear.affine import (
+    Affine,
+    as_affine,
+    block_matrix,
+    free,
+    nonnegative,
+    plus_transpose,
+    symmetric,
+)
 from iqcore._linear.arrays import Array, block_diagonal
 from iqcore._linear.statespace import StateSpace, close_first
 from iqcore._model.loop import Loop, Port
@@ -95,8 +104,8 @@ def optima(
 ) -> Iterator[tuple[Start, Lagrangian] | None]:
     """The unverified optimum around each start, the given one first, as a start for the next."""
     if (index := regional_index(iqcs)) is not None:
-        for near in _starts(task, iqcs, start):
-            yield _Tangent(task, iqcs, index, near).optimum()
+        for near in Tangent.starts(task, iqcs, start):
+            yield Tangent(task, iqcs, index, near).optimum()
 
 
 def _inverse(P: Array) -> Array:
@@ -118,54 +127,12 @@ class RegionalLMI(Method):
     def prove(self, task: Task, iqcs: Sequence[IQC], hint: Hint) -> Attempt:
         if fails_unsaturated(task, iqcs, hint):
             return Failure("infeasible")
-        loop, near = task.response.loop, hint.near
-        start = Start.of(near) if isinstance(near, Proof) else near
-        start = start.in_basis(loop.basis) if isinstance(start, Start) else None
-        return _linearised(task, iqcs, start)
+        return Tangent.best(task, iqcs, given_start(task, hint))
 
 
-def _linearised(task: Task, iqcs: Sequence[IQC], start: Start | None) -> Attempt:
-    if (index := regional_index(iqcs)) is None:
-        return Failure("infeasible")
-    best: Attempt = Failure("infeasible")
-    for first in _starts(task, iqcs, start):
-        near: Start | None = first
-        for _ in range(_LINEARISATIONS):
-            if near is None:
-                break
-            try:
-                attempt = _Tangent(task, iqcs, index, near).solve()
-            except np.linalg.LinAlgError:
-                attempt = Failure("broke_down")
-            best = better(best, attempt)
-            hoped_for = not near.proven and attempt.cost > 1.005 * near.cost
-            if isinstance(attempt, Failure) or (attempt.cost > 0.997 * near.cost and not hoped_for):
-                break
-            near = Start.of(attempt)
-        if first.proven or (isinstance(best, Proof) and not best.cost > 1.02 * first.cost):
-            break
-    return best
-
-
-def _starts(task: Task, iqcs: Sequence[IQC], given: Start | None) -> Iterator[Start]:
-    """The given start; the optimum in Q; and last, G held at u, u/2 and zero."""
-    if given is not None:
-        yield given
-    loop, problem = task.response.loop, task.problem
-    if (sector := sector_of(products_of(iqcs, 1.0))) is None:
-        return
-    model = dual_model(loop, 0, iqcs, ((sector, 1.0),))
-    point = lowest_cost(model, problem, task.budget.effort(1e-3))
-    if isinstance(point, DualPoint) and (start := Start.from_dual(point, problem)) is not None:
-        yield start
-    n, port = loop.system.order, sector.iqc.port
-    T = model.to_user[:n, :n]
-    # G = u leaves the dead zone idle, and then the program in Q has said all that static IQCs can.
-    static = all(is_static(iqc) for iqc in iqcs if iqc.port is not port)
-    settled = static and isinstance(point, Solution) and point.status.endswith("infeasible")
-    for share in (1.0, 0.5, 0.0)[settled:]:
-        if _stable_with(loop, port, 1 - share):
-            yield Start(T @ T.T, share * loop.system.C[port.q], None, level_of(problem, model))
+def given_start(task: Task, hint: Hint) -> Start | None:
+    start = Start.of(hint.near) if isinstance(hint.near, Proof) else hint.near
+    return start.in_basis(task.response.loop.basis) if isinstance(start, Start) else None
 
 
 def _stable_with(loop: Loop, port: Port, slope: float) -> bool:
@@ -175,7 +142,7 @@ def _stable_with(loop: Loop, port: Port, slope: float) -> bool:
     return loop.time.is_stable(close_first(loop.system, StateSpace.static(gain)).A)
 
 
-class _Tangent:
+class Tangent:
     """The convex program around one start, with G = G₀ + Λ⁻¹K.
 
     It is written in the loop's own time domain: G and the ellipsoid read the true state, which
@@ -195,9 +162,65 @@ class _Tangent:
         self.S = centring(raw, raw.loop.ports) @ S
         self.signals = raw.substituted(self.S)
         self.T, self.G0 = S[:n, :n], start.G @ S[:own, :n]
-        self.P, self.merit = symmetric("P", n), nonnegative("merit")
-        self.side = SideUnknowns.of(task, iqcs)
-        self.K = free("K", *self.G0.shape) * float(start.weights is not None)
+        self.merit, self.side = nonnegative("merit"), SideUnknowns.of(task, iqcs)
+
+    @classmethod
+    def best(cls, task: Task, iqcs: Sequence[IQC], start: Start | None) -> Attempt:
+        """The best proof from the starts in turn, each program around the answer of the last."""
+        if (index := regional_index(iqcs)) is None:
+            return Failure("infeasible")
+        best: Attempt = Failure("infeasible")
+        for first in cls.starts(task, iqcs, start):
+            near: Start | None = first
+            for _ in range(_LINEARISATIONS):
+                if near is None:
+                    break
+                try:
+                    attempt = cls(task, iqcs, index, near).solve()
+                except np.linalg.LinAlgError:
+                    attempt = Failure("broke_down")
+                best = better(best, attempt)
+                hoped_for = not near.proven and attempt.cost > 1.005 * near.cost
+                stalled = attempt.cost > 0.997 * near.cost and not hoped_for
+                if isinstance(attempt, Failure) or stalled:
+                    break
+                near = Start.of(attempt)
+            if first.proven or (isinstance(best, Proof) and not best.cost > 1.02 * first.cost):
+                break
+        return best
+
+    @classmethod
+    def starts(cls, task: Task, iqcs: Sequence[IQC], given: Start | None) -> Iterator[Start]:
+        """The given start; the optimum in Q; and last, G held at u, u/2 and zero."""
+        if given is not None:
+            yield given
+        loop, problem = task.response.loop, task.problem
+        if (sector := sector_of(products_of(iqcs, 1.0))) is None:
+            return
+        model = dual_model(loop, 0, iqcs, ((sector, 1.0),))
+        point = cls._optimum_in_q(model, task)
+        if isinstance(point, DualPoint) and (start := Start.from_dual(point, problem)) is not None:
+            yield start
+        n, port = loop.system.order, sector.iqc.port
+        T = model.to_user[:n, :n]
+        # G = u leaves the dead zone idle, and then the program in Q has said all static IQCs can.
+        static = all(is_static(iqc) for iqc in iqcs if iqc.port is not port)
+        settled = static and isinstance(point, Solution) and point.status.endswith("infeasible")
+        for share in (1.0, 0.5, 0.0)[settled:]:
+            if _stable_with(loop, port, 1 - share):
+                yield Start(T @ T.T, share * loop.system.C[port.q], None, level_of(problem, model))
+
+    @staticmethod
+    def _optimum_in_q(model: DualModel, task: Task) -> DualPoint | Solution:
+        return lowest_cost(model, task.problem, task.budget.effort(1e-3))
+
+    @cached_property
+    def P(self) -> Affine:
+        return symmetric("P", self.signals.order)
+
+    @cached_property
+    def K(self) -> Affine:
+        return free("K", *self.G0.shape) * float(self.start.weights is not None)
 
     def solve(self) -> Attempt:
         (n, width), budget = self.signals.rate.shape, self.task.budget
@@ -207,22 +230,25 @@ class _Tangent:
 
         def attempt_at(gap: float) -> Attempt:
             solution = maximize(goal, conditions, budget.effort(2.5 * gap))
-            if not solution:
-                return Failure(solution.status)
-            thetas, P, G = self._numbers(solution)
-            region = {"gains": regional_gains(self.iqcs, G), "level": self.start.level}
-            gamma, side = solution.scalar(self.merit) ** -0.5, self.side.numbers(solution)
-            return self.task.certify(self.iqcs, thetas, P, gamma, **region, **side)
+            return self._certified(solution, solution(self.P), solution(self.K))
 
         return backed_off(attempt_at)
+
+    def _certified(self, solution: Solution, P: Array, K: Array) -> Attempt:
+        if not solution:
+            return Failure(solution.status)
+        thetas, P, G = self._numbers(solution, P, K)
+        region = {"gains": regional_gains(self.iqcs, G), "level": self.start.level}
+        gamma, side = solution.scalar(self.merit) ** -0.5, self.side.numbers(solution)
+        return self.task.certify(self.iqcs, thetas, P, gamma, **region, **side)
 
     def optimum(self) -> tuple[Start, Lagrangian] | None:
         goal, conditions, sides, W, weights = self._program()
         solution = maximize(goal, conditions, self.task.budget.effort(1e-4))
         if not solution:
             return None
-        (thetas, P, G), value = self._numbers(solution), solution.scalar(self.merit)
-        own = slice(len(self.start.Q))
+        thetas, P, G = self._numbers(solution, solution(self.P), solution(self.K))
+        own, value = slice(len(self.start.Q)), solution.scalar(self.merit)
         squared = 1 / value if self.task.problem._measure.has_gain else value / self.start.level
         start = attrs.evolve(
             self.start,
@@ -239,43 +265,64 @@ class _Tangent:
 
     def _program(self) -> tuple[Affine, list[Affine], list[Affine], Affine, Weights]:
         """The goal, the conditions and the measure's among them, and what those are made of."""
-        problem, space, signals = self.task.problem, self.space, self.signals
         P, merit = self.P, self.merit
-        gains = regional_gains(self.iqcs, self.G0)
-        weights = self.side.completed(Weights(space.middles(), merit, gains=gains))
-        form = signals.dissipation(P, weights)
-        w = signals.p[self.iqcs[self.index].port.p]
-        form = form - plus_transpose(w.T @ self.K @ signals.state)
+        form, W, weights = self._forms(P)
+        form = form - plus_transpose(self._w.T @ self.K @ self.signals.state)
+        conditions = [-form]
+        for i, (G, share, corner) in enumerate(self._limits()):
+            G = G + share * self.K[i, :]
+            conditions.append(block_matrix([[W, G.T], [G, corner]]))
+        conditions += [merit, *self.space.conditions()]
+        conditions += (sides := self.side.conditions(self.signals, P, W, weights))
+        conditions += [merit - x[None] @ P @ x[:, None] for x in self._vertices()]
+        return self._goal(), conditions, sides, W, weights
+
+    @property
+    def _w(self) -> Array:
+        return self.signals.p[self.iqcs[self.index].port.p]
+
+    def _forms(self, P: Affine) -> tuple[Affine, Affine, Weights]:
+        """The inequality at K = 0, P less the terminal costs, and the weights."""
+        space, signals, gains = self.space, self.signals, regional_gains(self.iqcs, self.G0)
+        weights = self.side.completed(Weights(space.middles(), self.merit, gains=gains))
         lifts = [self.T[at, at] for at in signals.filter_states]
         costs = [T.T @ Z @ T for T, Z in zip(lifts, space.terminal_costs(), strict=True)]
-        W = signals.less_terminal_costs(P, costs)
-        conditions = [-form, *self._within_levels(W), merit, *space.conditions()]
-        conditions += (sides := self.side.conditions(signals, P, W, weights))
-        vertices, gain = problem.objective.region_vertices, problem._measure.has_gain
-        if gain or vertices is None:
-            return merit * float(gain), conditions, sides, W, weights
-        starts = signals.loop.state_at(vertices)
-        states = np.linalg.solve(self.T, np.eye(len(self.T), starts.shape[1]) @ starts.T).T
-        conditions += [merit - x[None] @ P @ x[:, None] for x in states]
-        return -merit, conditions, sides, W, weights
+        return signals.dissipation(P, weights), signals.less_terminal_costs(P, costs), weights
 
-    def _within_levels(self, W: Affine) -> Iterator[Affine]:
+    def _goal(self) -> Affine:
+        if self.task.problem._measure.has_gain:
+            return self.merit
+        return self.merit * -float(self.task.problem.objective.region_vertices is not None)
+
+    def _vertices(self) -> Array:
+        """The states at which V is to be low, as rows."""
+        problem = self.task.problem
+        if problem._measure.has_gain or problem.objective.region_vertices is None:
+            return np.zeros((0, len(self.T)))
+        starts = self.signals.loop.state_at(problem.objective.region_vertices)
+        return np.linalg.solve(self.T, np.eye(len(self.T), starts.shape[1]) @ starts.T).T
+
+    def _limits(self) -> Iterator[tuple[Affine, float, Affine]]:
+        """For each actuator the G, share and corner with which g = G + share·Kᵢ must have
+        g W⁻¹ gᵀ below the corner."""
         iqc, start = self.iqcs[self.index], self.start
         weights = self.space.lifted(self.index, region_weights(iqc)[:, None, :])
         for i, limit in enumerate(np.asarray(iqc.factorization.levels) / start.level**0.5):
-            G, corner = self.G0[i : i + 1] / limit, np.ones((1, 1))
-            if start.weights is not None:
+            G = self.G0[i : i + 1] / limit
+            if start.weights is None:
+                yield as_affine(G), 0.0, as_affine(1.0)
+            else:
                 ratio = weights[0, i] / start.weights[i]
-                G = ratio * G + self.K[i, :] / (start.weights[i] * limit)
-                corner = 2 * ratio - corner
-            yield block_matrix([[W, G.T], [G, corner]])
+                yield ratio * G, 1 / (start.weights[i] * limit), 2 * ratio - 1.0
 
     def _weights(self, thetas: Sequence[Array]) -> Array:
         return thetas[self.index] @ region_weights(self.iqcs[self.index])
 
-    def _numbers(self, solution: Solution) -> tuple[Sequence[Array], Array, Array]:
+    def _numbers(
+        self, solution: Solution, P: Array, K: Array
+    ) -> tuple[Sequence[Array], Array, Array]:
         """Each IQC's θ, and P and G on the task's states."""
         thetas = self.space.thetas((solution.values or {})[self.space.unknown])
         back = np.linalg.inv(self.T)
-        G = self.G0 + solution(self.K) / self._weights(thetas)[:, None]
-        return thetas, back.T @ solution(self.P) @ back, G @ back
+        G = self.G0 + K / self._weights(thetas)[:, None]
+        return thetas, back.T @ P @ back, G @ back

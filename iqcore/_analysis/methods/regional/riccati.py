@@ -30,6 +30,13 @@ _GAP = 5e-4
 _WORTH = 1e-3
 
 
+def newton_cost(order: int, channels: int, limits: int, parameters: int) -> float:
+    """About how many seconds one search takes."""
+    unknowns = order * limits + parameters
+    step = 10 * unknowns**3 + 40 * unknowns * channels * order**2 + 500 * order**3
+    return 50 * (8e-3 + step / OPERATIONS_A_SECOND)
+
+
 @final
 class RegionalRiccati(Method):
     """Newton's method on G and the parameters, with the least ellipsoid from a Riccati equation."""
@@ -40,9 +47,7 @@ class RegionalRiccati(Method):
         if not has_riccati_form(task.problem):
             return math.inf
         n, inputs, parameters = dimensions(task, iqcs)
-        unknowns = n * task.response.loop.ports[-1].block.shape[0] + parameters
-        step = 10 * unknowns**3 + 40 * unknowns * inputs * n**2 + 500 * n**3
-        return 200 * (8e-3 + step / OPERATIONS_A_SECOND)
+        return 4 * newton_cost(n, inputs, task.response.loop.ports[-1].block.shape[0], parameters)
 
     def prove(self, task: Task, iqcs: Sequence[IQC], hint: Hint) -> Attempt:
         if fails_unsaturated(task, iqcs, hint):
