@@ -16,6 +16,7 @@ from iqcore._analysis.methods.lmi import LMI
 from iqcore._analysis.methods.method import Hint, Method, dimensions
 from iqcore._analysis.methods.regional.lmi import RegionalLMI, Start
 from iqcore._analysis.methods.regional.riccati import RegionalRiccati
+from iqcore._analysis.methods.regional.structured import RegionalStructured
 from iqcore._analysis.methods.sampled import RegionalSampledLMI, SampledLMI
 from iqcore._analysis.proof import Attempt, Failure, Proof, better
 from iqcore._analysis.task import Task
@@ -35,6 +36,7 @@ METHODS: tuple[Method, ...] = (
     LMI(),
     RegionalLMI(),
     RegionalRiccati(),
+    RegionalStructured(),
     SampledLMI(),
     RegionalSampledLMI(),
 )
