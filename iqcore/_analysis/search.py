@@ -11,6 +11,7 @@ import numpy as np
 from iqcore._analysis.bases import ladder
 from iqcore._analysis.lower_bounds.disproof import undamped_when_saturated
 from iqcore._analysis.lower_bounds.frozen import open_loop, open_loop_floor, unstable_member
+from iqcore._analysis.methods.extremal import Extremal
 from iqcore._analysis.methods.kyp import KYP
 from iqcore._analysis.methods.lmi import LMI
 from iqcore._analysis.methods.method import Hint, Method, dimensions
@@ -33,6 +34,7 @@ TOLERANCE = 1e-3
 """A share of the bound that is not worth a larger certificate."""
 METHODS: tuple[Method, ...] = (
     KYP(),
+    Extremal(),
     LMI(),
     RegionalLMI(),
     RegionalRiccati(),

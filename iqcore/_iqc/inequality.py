@@ -138,14 +138,18 @@ class Inequality:
         forms = Forms(self.time, storage, error, self.d @ now, weights.on_d, weights.own)
         if measure.impulsive:
             # In continuous time the state jumps. In discrete time the first step is like any other.
-            struck = np.arange(len(seen)) >= self.loop.d.start
-            for port in ports_hit_by_d(pattern)[0]:
-                struck[port.p] = True
-            at = every[:, np.r_[np.full(n, False), struck]]
+            at = self.struck(pattern)
             after = (self.rate @ at).T @ P @ (self.rate @ at)
             after = after + at.T @ self.terms(weights) @ at if self.time.step else after
             forms = attrs.evolve(forms, impulse=after, impulse_d=self.d @ at)
         return measure.side_conditions(forms)
+
+    def struck(self, pattern: Loop) -> Array:
+        """As columns in v, the inputs on which an impulse in d acts at once."""
+        hit = np.arange(self.rate.shape[1] - self.order) >= self.loop.d.start
+        for port in ports_hit_by_d(pattern)[0]:
+            hit[port.p] = True
+        return np.eye(self.rate.shape[1])[:, self.order :][:, hit]
 
     def system(self, outputs: Sequence[Array]) -> StateSpace:
         """From the inputs (p, d) to these signals."""

@@ -33,25 +33,25 @@ def from_schur(schur: tuple[Array, Array], Q: Array, *, dual: bool = False) -> A
 def _solve_symmetric(T: Array, C: Array) -> None:
     """Overwrite a symmetric C with the Y for which TᵀY + YT = C."""
     if len(T) <= _BLOCK:
-        return _solve_sylvester(T, T, C)
+        return solve_sylvester(T, T, C)
     a, b = _halves(T)
     _solve_symmetric(T[a, a], C[a, a])
     C[a, b] -= C[a, a] @ T[a, b]
-    _solve_sylvester(T[a, a], T[b, b], C[a, b])
+    solve_sylvester(T[a, a], T[b, b], C[a, b])
     C[b, a], half = C[a, b].T, T[a, b].T @ C[a, b]
     C[b, b] -= half + half.T
     return _solve_symmetric(T[b, b], C[b, b])
 
 
-def _solve_sylvester(S: Array, T: Array, C: Array) -> None:
+def solve_sylvester(S: Array, T: Array, C: Array) -> None:
     """Overwrite C with the Y for which SᵀY + YT = C."""
     if len(T) > max(len(S), _BLOCK):
-        _solve_sylvester(T, S, C.T)
+        solve_sylvester(T, S, C.T)
     elif len(S) > _BLOCK:
         a, b = _halves(S)
-        _solve_sylvester(S[a, a], T, C[a])
+        solve_sylvester(S[a, a], T, C[a])
         C[b] -= S[a, b].T @ C[a]
-        _solve_sylvester(S[b, b], T, C[b])
+        solve_sylvester(S[b, b], T, C[b])
     else:
         Y, factor, _ = linalg.lapack.dtrsyl(S, T, C, trana="T")
         C[:] = Y / factor

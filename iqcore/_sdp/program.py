@@ -81,6 +81,14 @@ class Solution:
     values: Mapping[Unknown, Array] | None = None
     duals: Mapping[Affine, Array] = attrs.field(factory=dict)
 
+    @classmethod
+    def of(cls, point: Point, unknowns: Sequence[Unknown]) -> Solution:
+        """Without the duals. y lists the unknowns' scalars."""
+        if point.y is None:
+            return cls(point.status)
+        where = spans([len(x) for x in unknowns])
+        return cls(point.status, {x: point.y[at] for x, at in zip(unknowns, where, strict=True)})
+
     def __bool__(self) -> bool:
         return self.values is not None
 

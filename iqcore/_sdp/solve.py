@@ -9,7 +9,6 @@ import attrs
 import numpy as np
 
 from iqcore._linear.affine import Affine, as_affine, coefficients_of, unknowns_of
-from iqcore._linear.arrays import spans
 from iqcore._sdp.external import through_cvxpy
 from iqcore._sdp.facial_reduction import solve_on_face
 from iqcore._sdp.interior import interior_point
@@ -66,12 +65,10 @@ def maximize(
     point = solve(Program(costs[1:], tuple(batches), floor - costs[0]), effort)
     if point.y is None:
         return Solution(point.status)
-    where = spans([len(x) for x in unknowns])
-    values = {x: point.y[at] for x, at in zip(unknowns, where, strict=True)}
     duals = {condition: np.zeros(condition.shape) for condition in conditions}
     for members, matrices in zip(grouped(conditions), point.duals, strict=True):
         duals.update(zip(members, matrices, strict=True))
-    return Solution(point.status, values, duals)
+    return attrs.evolve(Solution.of(point, unknowns), duals=duals)
 
 
 def solve(program: Program, effort: Effort) -> Point:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
@@ -10,10 +11,10 @@ import numpy as np
 from iqcore._analysis.task import Task
 from iqcore._iqc.inequality import Inequality, Weights
 from iqcore._iqc.parameters import Parameters
-from iqcore._linear.affine import nonnegative, unknowns_of
+from iqcore._linear.affine import Affine, coefficients_of, nonnegative, unknowns_of
 from iqcore._linear.arrays import Array, adjoint, spans
 from iqcore._linear.response import Response, around, spectral_norms, summits
-from iqcore._sdp import Effort, Outcome
+from iqcore._sdp import Effort, Outcome, Solution
 from iqcore._sdp.program import Batch, Point, Program, batches_of
 from iqcore._sdp.solve import solve
 
@@ -42,7 +43,8 @@ class Cuts:
         """`signals` is the task's, which is centred so that its dynamics are stable."""
         self._signals, self._space, self._units = signals, space, task.response.units[0]
         system = signals.system(signals.signals())
-        if system.order == task.response.loop.system.order:
+        loop = task.response.loop
+        if system.order == loop.system.order and not loop.measure.impulsive:
             self.response = task.response.at.seen_by(system.C, system.D)
         else:
             self.response = Response(system)
@@ -101,6 +103,10 @@ class Cuts:
         self.omegas = np.r_[self.omegas, new][order]
         self._samples = np.concatenate([self._samples, self.response(new)])[order]
 
+    def look_between(self, crossings: Array) -> None:
+        """Sample the frequencies at which a Hamiltonian meets the axis, and the bands between."""
+        self.extend(np.r_[crossings, (crossings[1:] + crossings[:-1]) / 2])
+
     def weights(self, at: Candidate) -> Weights:
         pairs = zip(self._space.iqcs, self._space.thetas(at.y), strict=True)
         return Weights([iqc.middle_at(theta) for iqc, theta in pairs], at.share, at.t)
@@ -124,6 +130,13 @@ class Cuts:
                 break
             self.extend(around(self.omegas, tops[:_CUTS_A_ROUND]))
         return bad[:_CUTS_A_ROUND]
+
+    def cut(self, at: Candidate) -> bool:
+        """Impose the inequality where these numbers violate it, if they do."""
+        if len(violated := self._violated(at)):
+            self._impose(violated)
+            self._critical[:] = [*self._critical, *self.omegas[violated]][-_REMEMBERED:]
+        return bool(len(violated))
 
     def settle(self, effort: Effort, ceiling: float, *, minimise: bool) -> Candidate | Outcome:
         """Solve and cut until the inequality holds on the grid, or the gain passes `ceiling`."""
@@ -150,9 +163,22 @@ class Cuts:
             duals = point.duals[0] * np.outer(self._units, self._units)
             cuts = tuple(zip(self._imposed, duals, strict=True))
             candidate = Candidate(point.y[:-1], float(point.y[-1]), 1 - min(spare, 0.9), cuts)
-            violated = self._violated(candidate)
-            if not len(violated):
+            if not self.cut(candidate):
                 return candidate
-            self._impose(violated)
-            self._critical[:] = [*self._critical, *self.omegas[violated]][-_REMEMBERED:]
         return "broke_down"
+
+    def maximize(
+        self, goal: Affine, on_d: Affine, conditions: Sequence[Affine], effort: Effort, floor: float
+    ) -> Solution:
+        """Solve once, under further conditions, and with this expression as the weight on d*d."""
+        own = self._space.unknown
+        unknowns = list(dict.fromkeys([own, *unknowns_of(goal, on_d, *conditions)]))
+        shares = coefficients_of(on_d, unknowns)[1:, 0, 0]
+        used = np.flatnonzero(shares)
+        data = np.concatenate(
+            [self._blocks[:-1], np.multiply.outer(shares[used], self._blocks[-1])]
+        )
+        main = Batch(data, np.r_[np.arange(len(own)), used])
+        batches = main, *batches_of([*conditions, *self._space.conditions()], unknowns)
+        costs = coefficients_of(goal, unknowns)[1:, 0, 0]
+        return Solution.of(solve(Program(costs, batches, floor), effort), unknowns)
