@@ -117,35 +117,42 @@ def _tune(
     short = [K for K in starts.linear if K.order < structure.order][-1:]
     linear += [tuner.descent.near(K, seed) for K in short for seed in range(1, _DRAWS)]
     best = tuner.best([*known, *linear, *tuner.descent.random_starts(random)])
+    on_bound = _bound_tuner(incumbent, problem, structure)
     if best is None:
-        _on_bound(incumbent, _bound_tuner(incumbent, problem, structure), known)
-    elif not _is_settled_by(incumbent, tuner, best):
+        _on_bound(incumbent, on_bound, known)
+    elif has_figure(problem) or not _is_certified(incumbent, structure.controller(best.x)):
         found = [best.x] if problem.saturation is None else gentler_starts(tuner, best.x)
-        on_bound = _bound_tuner(incumbent, problem, structure)
-        _on_bound(incumbent, on_bound, [*known, *found], best.value)
+        idle = problem.saturation is None or (asks_gain(problem) and len(found) == 1)
+        linear = idle and problem._measure is not STABILITY and _is_lti(incumbent)
+        if not (linear and _is_settled_by(incumbent, tuner, Minimum(found[0], best.value))):
+            _on_bound(incumbent, on_bound, [*known, *found], best.value)
     return best is not None
 
 
+def _is_certified(incumbent: Incumbent, K: Controller) -> bool:
+    return incumbent.offer(incumbent.candidate(K), 0.0) or bool(incumbent.proven)
+
+
 def _is_settled_by(incumbent: Incumbent, tuner: MemberTuner, best: Minimum) -> bool:
-    """Offer the optimum on members. Is its guarantee what they show?"""
+    """Offer the optimum on members, where they are the whole truth. Does a proof come near it?
+
+    With actuators that stay within their limits, a proof is dear to tighten. So that is left to
+    the last analysis, and the proof gets twice the gap.
+    """
     problem, K = incumbent.problem, tuner.descent.structure.controller(best.x)
-    value, linear = math.exp(best.value), problem.saturation is None and _is_lti(incumbent)
-    if not has_figure(problem):
-        return incumbent.offer(incumbent.candidate(K), 0.0) or bool(incumbent.proven)
-    if problem._measure is STABILITY:
-        return False
-    if not linear:
-        return False
     limit = best.value + math.log1p(_SLACK_SHARE * problem.objective.slack)
-    simplest, shown = [(K, value), *simpler_controllers(tuner, best, limit)][-1]
+    simplest, shown = [(K, math.exp(best.value)), *simpler_controllers(tuner, best, limit)][-1]
     if (candidate := incumbent.candidate(simplest)) is None:
         return False
-    attempt = attrs.evolve(candidate.search(shown), rungs=_RUNGS).unpruned()
-    attempt = tightened(candidate.task, attempt, lower_bound(candidate.task))
+    free = problem.saturation is None
+    close = shown * _close(incumbent) ** (1 if free else 2)
+    attempt = attrs.evolve(candidate.search(shown if free else close), rungs=_RUNGS).unpruned()
+    if free:
+        attempt = tightened(candidate.task, attempt, lower_bound(candidate.task))
     incumbent.record(candidate, attempt)
     if attempt.cost <= incumbent.limit() and isinstance(attempt, Proof):
         incumbent.proven = [(candidate, attempt)]
-    return attempt.cost <= shown * _close(incumbent)
+    return attempt.cost <= close
 
 
 def _on_bound(

@@ -1,7 +1,7 @@
 """The bound that an LMI certifies, as a cost: for regional claims, and under side conditions.
 
-The Lagrangian is a polynomial of low degree in the loop's matrices, so central differences give
-its gradient. That serves every measure and multiplier, and costs far less than the LMI itself.
+The Lagrangian is a polynomial of low degree in the loop's matrices, so differences give its
+gradient. That serves every measure and multiplier, and costs far less than the LMI itself.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from iqcore._search.bfgs import OUTSIDE, Evaluation
 from iqcore._synthesis.costs.claim import Claim
 from iqcore._synthesis.feedback_loop import ClosedLoop
 
-_STEP = 1e-3
+_STEP, _LEAST_SIZE = 1e-5, 1e-3
 _LINEARISATIONS, _SETTLED = 3, 0.99
 
 
@@ -48,11 +48,11 @@ class LmiBound:
         if not task.response.is_stable or (found := self._solved(task)) is None:
             return OUTSIDE
         (cost, lagrangian), slopes = found, []
-        steps = _STEP * (np.abs(theta) + _STEP * (np.abs(theta).max() or 1.0))
+        steps = _STEP * (np.abs(theta) + _LEAST_SIZE * (np.abs(theta).max() or 1.0))
+        here = lagrangian(task.response.loop)
         for i, j in zip(*np.nonzero(free), strict=True):
             change = steps[i, j] * np.outer(closed.left[:, i], closed.right[j])
-            ahead, behind = (lagrangian(self.claim.loop_at(matrix + x)) for x in (change, -change))
-            slopes.append((ahead - behind) / (2 * steps[i, j]))
+            slopes.append((lagrangian(self.claim.loop_at(matrix + change)) - here) / steps[i, j])
         return math.log(cost), np.array(slopes)
 
     def _solved(self, task: Task) -> tuple[float, Lagrangian] | None:

@@ -19,6 +19,7 @@ from iqcore._analysis.weighting import nominal_decay
 from iqcore._errors import InputError
 from iqcore._iqc.terms import IQC
 from iqcore._linear.arrays import Array
+from iqcore._model.measures import STABILITY
 from iqcore._model.problem import is_regional
 from iqcore._search.bfgs import Evaluation, Minimum, Stopping
 from iqcore._synthesis.costs.bound import Bound
@@ -86,16 +87,27 @@ class BoundTuner:
         admissible = [
             x for x in starts if descent.evaluate([descent.moderation()], x)[0] < math.inf
         ]
-        found = [Minimum(x, self._value(x)) for x in admissible if not descent.is_late]
-        best = min(found, key=lambda start: start.value, default=None)
+        best: Minimum | None = None
+        measured = descent.posed._measure is not STABILITY
+        for x in admissible:
+            # No bound on a measure lies below its value for the nominal loop.
+            beaten = best and measured and best.value < descent.nominal_value(x)
+            if not (beaten or descent.is_late):
+                found = Minimum(x, self._value(x))
+                best = found if best is None or found.value < best.value else best
         if best is not None and best.value == math.inf:
             best = self._grown(admissible[-1])
         return best if best is not None and best.value < math.inf else None
 
     def poorest(self, best: Minimum, loss: float) -> BoundTuner:
         """The tuner with the poorest basis that raises this bound by no more than a share."""
-        poorer = (attrs.evolve(self, rung=rung) for rung in range(self.rung))
-        return next((tuner for tuner in poorer if tuner._value(best.x) <= best.value + loss), self)
+        own = self._model(best.x)
+        for tuner in (attrs.evolve(self, rung=rung) for rung in range(self.rung)):
+            if (model := tuner._model(best.x)) and own and model.seconds >= own.seconds:
+                break
+            if tuner._value(best.x) <= best.value + loss:
+                return tuner
+        return self
 
     def retuned(self, x: Array, price: float = SPEED_PRICE, enough: float = -math.inf) -> Minimum:
         """One descent, with a basis that suits its start."""

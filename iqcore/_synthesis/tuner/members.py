@@ -24,6 +24,8 @@ from iqcore._synthesis.structures import Structure
 from iqcore._synthesis.tuner.descent import SPEED_PRICE, Descent, Point, Term, term
 
 _MOST_MEMBERS = 12
+_EFFORT = 8
+"""The members that the search for a worse one tries, for each level that a block has."""
 
 
 @attrs.frozen
@@ -137,9 +139,10 @@ class MemberTuner:
         if len(self._open) == len(descent.problem.uncertainty):
             return None
         loop = descent.opened.around(descent.at(best.x).closed(descent.whole).system.state_space())
-        if worst := unstable_member(loop):
+        effort = min(_EFFORT * sum(block.freedom for block in descent.problem.uncertainty), 20)
+        if worst := unstable_member(loop, effort=2 * effort):
             return worst.members
-        worst = worst_gain(FrequencyResponse.of(loop))
+        worst = worst_gain(FrequencyResponse.of(loop), effort=effort)
         return worst.members if worst and worst.value > math.exp(best.value + share) else None
 
     def _descend(self, x: Array, stage: _Stage) -> Minimum:
