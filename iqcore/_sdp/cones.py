@@ -55,7 +55,7 @@ class Semidefinite:
         self._diagonal = (len(rows) * np.arange(count)[:, None] + np.diag(places)).ravel()
         self.length = count * len(rows)
 
-    def _packed(self, matrices: Array) -> Array:
+    def packed(self, matrices: Array) -> Array:
         """From the axes (matrices, size, size, any) to (length, any)."""
         if self._complex:
             return (matrices.real + matrices.imag).reshape(self.length, -1)
@@ -63,7 +63,7 @@ class Semidefinite:
         packed *= self._weights
         return packed.reshape(self.length, -1)
 
-    def _matrices(self, packed: Array) -> Array:
+    def matrices(self, packed: Array) -> Array:
         """From the axes (..., length) to (..., matrices, size, size)."""
         if self._complex:
             M = packed.reshape(*packed.shape[:-1], *self.W.shape)
@@ -74,7 +74,7 @@ class Semidefinite:
     def scaled_data(self) -> Array:
         """W F Wᴴ, with a column for the constant and for each variable."""
         left = self.W @ self._data.reshape(*self.lam.shape, -1)
-        return self._packed(self.W.conj()[:, None] @ left.reshape(self._data.shape))
+        return self.packed(self.W.conj()[:, None] @ left.reshape(self._data.shape))
 
     def centre(self) -> Array:
         """diag(λ), which is both S and X."""
@@ -84,19 +84,19 @@ class Semidefinite:
 
     def target(self, mu: float, dS: Array, dX: Array) -> Array:
         """S + dS + dX after a step to the point of the central path at `mu`, to second order."""
-        product = self._matrices(dS) @ self._matrices(dX)
+        product = self.matrices(dS) @ self.matrices(dX)
         wanted = 2 * mu * self._eye - product - adjoint(product)
-        return self._packed(wanted / (self.lam[:, :, None] + self.lam[:, None, :]))[:, 0]
+        return self.packed(wanted / (self.lam[:, :, None] + self.lam[:, None, :]))[:, 0]
 
     def spectrum(self, directions: Array) -> Array:
         """For each direction, all its eigenvalues relative to the centre."""
         root = self.lam**-0.5
-        relative = self._matrices(directions) * (root[:, :, None] * root[:, None])
+        relative = self.matrices(directions) * (root[:, :, None] * root[:, None])
         return np.linalg.eigvalsh(relative).reshape(len(directions), -1)
 
     def move_to(self, S: Array, X: Array) -> None:
-        lower = np.linalg.cholesky(self._matrices(X))
-        squares, U = np.linalg.eigh(adjoint(lower) @ self._matrices(S) @ lower)
+        lower = np.linalg.cholesky(self.matrices(X))
+        squares, U = np.linalg.eigh(adjoint(lower) @ self.matrices(S) @ lower)
         self.lam = np.sqrt(squares)
         self.W = adjoint(lower @ U) / np.sqrt(self.lam)[:, :, None] @ self.W
 
@@ -110,7 +110,7 @@ class Cones:
             for batch in program.batches
         ]
         where = spans([cone.length for cone in self._cones])
-        self._parts = list(zip(self._cones, where, strict=True))
+        self.parts = list(zip(self._cones, where, strict=True))
         self._columns = [_as_slice(batch.variables) for batch in program.batches]
         self._F0 = np.zeros(where[-1].stop)
         self._A = np.zeros((where[-1].stop, len(program.objective)))
@@ -118,7 +118,7 @@ class Cones:
 
     def scaled_data(self) -> tuple[Array, Array]:
         """F₀ and A in the present scaling. The next call overwrites them."""
-        for (cone, at), columns in zip(self._parts, self._columns, strict=True):
+        for (cone, at), columns in zip(self.parts, self._columns, strict=True):
             data = cone.scaled_data()
             self._F0[at], self._A[at, columns] = data[:, 0], data[:, 1:]
         return self._F0, self._A
@@ -127,13 +127,13 @@ class Cones:
         return np.concatenate([cone.centre() for cone in self._cones])
 
     def target(self, mu: float, dS: Array, dX: Array) -> Array:
-        return np.concatenate([cone.target(mu, dS[at], dX[at]) for cone, at in self._parts])
+        return np.concatenate([cone.target(mu, dS[at], dX[at]) for cone, at in self.parts])
 
     def spectrum(self, directions: Array) -> Array:
-        return np.concatenate([cone.spectrum(directions[:, at]) for cone, at in self._parts], 1)
+        return np.concatenate([cone.spectrum(directions[:, at]) for cone, at in self.parts], 1)
 
     def move_to(self, S: Array, X: Array) -> None:
-        for cone, at in self._parts:
+        for cone, at in self.parts:
             cone.move_to(S[at], X[at])
 
     def scalings(self) -> list[tuple[Array, Array]]:

@@ -57,7 +57,7 @@ def interior_point(program: Program, gap: float, deadline: float, charges: list[
 
     The nominal seconds that it took are appended to the `charges`.
     """
-    path = _Path(program, gap)
+    path = CentralPath(program, gap)
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
             status = path.follow(deadline)
@@ -90,7 +90,7 @@ def _step_cost(program: Program) -> float:
     return 6e-4 + entries * (60 + len(program.objective)) / 5e9
 
 
-class _Path:
+class CentralPath:
     """The iterate, whose S and X are in the cones, and what it has shown so far."""
 
     def __init__(self, program: Program, gap: float) -> None:

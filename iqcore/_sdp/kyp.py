@@ -11,7 +11,7 @@ import numpy as np
 from iqcore._linear.affine import coefficients_of, unknowns_of
 from iqcore._linear.arrays import Array, spans
 from iqcore._sdp.cones import Cones, Semidefinite
-from iqcore._sdp.interior import _Path
+from iqcore._sdp.interior import CentralPath
 from iqcore._sdp.kyp_program import KYPProgram
 from iqcore._sdp.kyp_scaling import row_scales
 from iqcore._sdp.kyp_step import Preconditioner, Scaled
@@ -80,39 +80,40 @@ class _KYPCones(Cones):
     def __init__(self, program: KYPProgram, small: Program, points: Array, start: float) -> None:
         super().__init__(small, start)
         self._cones[0] = Semidefinite(small.batches[0], start)  # even if its size is one
-        self._parts[0] = self._cones[0], self._parts[0][1]
+        self.parts[0] = self._cones[0], self.parts[0][1]
         self._shape, self._small, self._unscaled_points = program.shape, small, points
         self._large = program.dissipation, program.ellipsoid
-        self._at_points = slice(self._parts[1][1].stop, self._parts[1][1].stop + len(points))
+        self._at_points = slice(self.parts[1][1].stop, self.parts[1][1].stop + len(points))
 
     def scaled_data(self) -> tuple[Array, Any]:
         F0, self._dense = super().scaled_data()
         self._products = [
             (condition.on_X.scaled(cone.W[0]), condition.on_Y.scaled(cone.W[0]), cone, at)
-            for condition, (cone, at) in zip(self._large, self._parts, strict=False)
+            for condition, (cone, at) in zip(self._large, self.parts, strict=False)
+            if isinstance(cone, Semidefinite)
         ]
         points = self._unscaled_points
-        self._points = points * self._parts[2][0].W[:, 0] if len(points) else points
+        self._points = points * self.parts[2][0].W[:, 0] if len(points) else points
         return F0, self
 
     def __matmul__(self, y: Array) -> Array:
         X, Y, small = _split(y, *self._shape)
         packed = self._dense @ small
         for on_X, on_Y, cone, at in self._products:
-            packed[at] += cone._packed((on_X(X) + on_Y(Y))[None, :, :, None])[:, 0]
+            packed[at] += cone.packed((on_X(X) + on_Y(Y))[None, :, :, None])[:, 0]
         packed[self._at_points] -= (self._points @ X * self._points).sum(axis=1)
         return packed
 
     def __rmatmul__(self, packed: Array) -> Array:
         X, Y = -self._points.T * packed[self._at_points] @ self._points, np.zeros(self._shape)
         for on_X, on_Y, cone, at in self._products:
-            Z = cone._matrices(packed[at])[0]
+            Z = cone.matrices(packed[at])[0]
             X, Y = X + on_X.adjoint(Z), Y + on_Y.adjoint(Z)
         return np.concatenate([((X + X.T) / 2).ravel(), Y.ravel(), packed @ self._dense])
 
     def preconditioner(self) -> Preconditioner:
         """Each scaling is rotated, which changes no norm, to the blocks that it expects."""
-        n, (first, second) = self._shape[1], (cone.W[0] for cone, _ in self._parts[:2])
+        n, (first, second) = self._shape[1], (cone.W[0] for cone, _ in self.parts[:2])
         first = np.linalg.qr(first @ self._large[0].on_X.right.T, mode="complete")[0].T @ first
         second = np.roll(np.linalg.qr(second[:, n:], mode="complete")[0].T, n, axis=0) @ second
         dissipation, ellipsoid = (
@@ -151,7 +152,7 @@ class _Gradients:
         return y, move
 
 
-class _KYPPath(_Path):
+class _KYPPath(CentralPath):
     """It starts in the scaling that takes the units out of the rows."""
 
     cones: _KYPCones
@@ -161,7 +162,7 @@ class _KYPPath(_Path):
         scales, unit = row_scales(small, (program.dissipation, program.ellipsoid), points)
         self.cones = _KYPCones(program, small, points, math.sqrt(self.kappa))
         scales[1] = scales[1] * _ELLIPSOID_START
-        for (cone, _), rows in zip(self.cones._parts, scales, strict=True):
+        for (cone, _), rows in zip(self.cones.parts, scales, strict=True):
             cone.W = cone.W * rows[:, :, None] / 2
         k, n = program.shape
         self.c = np.r_[np.zeros((n + k) * n), self.c / (unit or 1.0)]

@@ -74,7 +74,8 @@ def _levelled(entries: Array, logs: Array, unknowns: int, total: int) -> Array:
 
     Least squares, in which very small entries count less, are followed by Ruiz's iteration.
     """
-    shifts, weights = np.zeros(total), np.ones(len(logs))
+    shifts: Array = np.zeros(total)
+    weights: Array = np.ones(len(logs))
     for _ in range(_REWEIGHINGS):
         normal, right = 1e-9 * np.eye(total), np.zeros(total)
         np.add.at(normal, (entries[:, None], entries[None]), weights)

@@ -123,8 +123,8 @@ def _tune(
     elif has_figure(problem) or not _is_certified(incumbent, structure.controller(best.x)):
         found = [best.x] if problem.saturation is None else gentler_starts(tuner, best.x)
         idle = problem.saturation is None or (asks_gain(problem) and len(found) == 1)
-        linear = idle and problem._measure is not STABILITY and _is_lti(incumbent)
-        if not (linear and _is_settled_by(incumbent, tuner, Minimum(found[0], best.value))):
+        whole_truth = idle and problem._measure is not STABILITY and _is_lti(incumbent)
+        if not (whole_truth and _is_settled_by(incumbent, tuner, Minimum(found[0], best.value))):
             _on_bound(incumbent, on_bound, [*known, *found], best.value)
     return best is not None
 
