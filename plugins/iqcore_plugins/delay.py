@@ -36,13 +36,51 @@ def SAMPLE_TIME(instance: Any, field: Any, value: Any) -> None:
     object.__setattr__(instance, field.name, Context(sample_time=value).sample_time)
 
 
-def whole_steps(shortest: float, longest: float, sample_time: float) -> tuple[int, int]:
-    """The fewest and the most steps in a range. An end that misses one by rounding reaches it."""
-    return math.ceil(shortest / sample_time - 1e-9), math.floor(longest / sample_time + 1e-9)
+@attrs.frozen
+class _Delays(Uncertainty):
+    """What the kinds share that delay `size` channels by `min_delay` to `max_delay`."""
+
+    freedom = 1
+    min_delay = 0.0
+    size: int = attrs.field(validator=iq.COUNT)
+    max_delay: float = attrs.field(validator=iq.NONNEGATIVE)
+    sample_time: float | None = attrs.field(kw_only=True)  # each kind lists it again, as its last
+
+    @property
+    def _steps(self) -> tuple[int, int]:
+        """The fewest and the most steps. An end that misses one by rounding reaches it."""
+        step = self.sample_time or 1.0
+        return math.ceil(self.min_delay / step - 1e-9), math.floor(self.max_delay / step + 1e-9)
+
+    @property
+    def _ends(self) -> tuple[float, float]:
+        """The shortest and the longest member."""
+        if self.sample_time is None:
+            return self.min_delay, self.max_delay
+        return self._steps[0] * self.sample_time, self._steps[1] * self.sample_time
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.size
+
+    def frozen(self, levels: Array) -> iq.PureDelay:
+        (shortest, longest), level = self._ends, float(np.clip(levels[0], 0, 1))
+        delay = min(max((1 - level) * shortest + level * longest, shortest), longest)
+        step = self.sample_time
+        return iq.PureDelay(delay if step is None else round(delay / step) * step)
+
+    def scaled(self, factor: float) -> Self:
+        """The shortest delay stays, and the width of the range is scaled."""
+        start = min(self._ends[0], self.max_delay)
+        return attrs.evolve(self, max_delay=start + factor * (self.max_delay - start))
+
+    def at_sample_time(self, sample_time: float | None) -> Self:
+        same = sample_time == self.sample_time
+        return self if same else attrs.evolve(self, sample_time=sample_time)
 
 
 @attrs.frozen
-class Delay(Uncertainty):
+class Delay(_Delays):
     """p(t) = q(t - τ) on `size` channels, for one constant τ from `min_delay` to `max_delay`.
 
     Equal ends give a known dead time. Proofs put an approximation of `min_delay` with `order`
@@ -51,9 +89,6 @@ class Delay(Uncertainty):
     """
 
     kind = "delay"
-    freedom = 1
-    size: int = attrs.field(validator=iq.COUNT)
-    max_delay: float = attrs.field(validator=iq.NONNEGATIVE)
     min_delay: float = attrs.field(default=0.0, validator=iq.NONNEGATIVE)
     order: int = attrs.field(default=6, validator=iq.COUNT, kw_only=True)
     sample_time: float | None = attrs.field(default=None, validator=SAMPLE_TIME, kw_only=True)
@@ -77,21 +112,6 @@ class Delay(Uncertainty):
             )
 
     @property
-    def _steps(self) -> tuple[int, int]:
-        return whole_steps(self.min_delay, self.max_delay, self.sample_time or 1.0)
-
-    @property
-    def _ends(self) -> tuple[float, float]:
-        """The shortest and the longest member."""
-        if self.sample_time is None:
-            return self.min_delay, self.max_delay
-        return self._steps[0] * self.sample_time, self._steps[1] * self.sample_time
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.size, self.size
-
-    @property
     def properties(self) -> Properties:
         shortest, longest = self._ends
         return Properties(
@@ -106,22 +126,6 @@ class Delay(Uncertainty):
 
     def draw(self, rng: np.random.Generator, time_scale: float) -> Operator:
         return self.frozen(rng.uniform(-1 if self.min_delay else 0, 2, 1))  # most are at an end
-
-    def frozen(self, levels: Array) -> iq.PureDelay:
-        (shortest, longest), level = self._ends, float(np.clip(levels[0], 0, 1))
-        delay = min(max((1 - level) * shortest + level * longest, shortest), longest)
-        step = self.sample_time
-        return iq.PureDelay(delay if step is None else round(delay / step) * step)
-
-    def scaled(self, factor: float) -> Self:
-        """The shortest delay stays, and the width of the range is scaled."""
-        start = min(self._ends[0], self.max_delay)
-        return attrs.evolve(self, max_delay=start + factor * (self.max_delay - start))
-
-    def at_sample_time(self, sample_time: float | None) -> Self:
-        return (
-            self if sample_time == self.sample_time else attrs.evolve(self, sample_time=sample_time)
-        )
 
     def split(self) -> Sequence[Self]:
         """Halves of a range. A known dead time has one part, which is approximated more finely."""
@@ -296,9 +300,8 @@ class DelayDiscs(Multiplier):
         if isinstance(block, _Remainder):
             return _remainder(block, basis, context).factorization(hard=True)
         q, p = iq.signals(block)
-        return _arc(q, p, block.properties.max_delay or 0.0, basis, context).factorization(
-            hard=True
-        )
+        form = _arc(q, p, block.properties.max_delay or 0.0, basis, context)
+        return form.factorization(hard=True)
 
     def formula(
         self, block: Uncertainty, context: Context, parameters: Mapping[str, Array], omega: float

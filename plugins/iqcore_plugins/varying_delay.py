@@ -10,7 +10,7 @@ all among the cases. With a decay rate α, the change of V is that of exp(2αt) 
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any
 
 import attrs
 import numpy as np
@@ -18,7 +18,7 @@ import numpy as np
 from iqcore import FactorizationError, Multiplier, StateSpace, Uncertainty
 from iqcore import authoring as iq
 from iqcore.authoring import Affine, Array, Context, Factorization, Operator, Properties
-from iqcore_plugins.delay import SAMPLE_TIME, growth_over, whole_steps
+from iqcore_plugins.delay import SAMPLE_TIME, _Delays, growth_over
 
 _WIDEST = 3
 """The most entries of the signal that a functional is built on. Its parameters grow fast."""
@@ -27,7 +27,7 @@ _FAST = 20.0
 
 
 @attrs.frozen
-class TimeVaryingDelay(Uncertainty):
+class TimeVaryingDelay(_Delays):
     """p(t) = q(t - τ(t)) on `size` channels, with τ in [0, `max_delay`] and |dτ/dt| ≤ `rate`.
 
     Without a rate, τ may jump. With a `sample_time`, which a problem sets, τ is rounded down to
@@ -35,21 +35,10 @@ class TimeVaryingDelay(Uncertainty):
     """
 
     kind = "varying_delay"
-    freedom = 1
-    size: int = attrs.field(validator=iq.COUNT)
-    max_delay: float = attrs.field(validator=iq.NONNEGATIVE)
     rate: float | None = attrs.field(
         default=None, validator=attrs.validators.optional(iq.NONNEGATIVE)
     )
     sample_time: float | None = attrs.field(default=None, validator=SAMPLE_TIME, kw_only=True)
-
-    @property
-    def _steps(self) -> int:
-        return whole_steps(0.0, self.max_delay, self.sample_time or 1.0)[1]
-
-    @property
-    def _longest(self) -> float:
-        return self.max_delay if self.sample_time is None else self._steps * self.sample_time
 
     @property
     def _is_slow(self) -> bool:
@@ -57,16 +46,13 @@ class TimeVaryingDelay(Uncertainty):
         return self.sample_time is None and self.rate is not None and self.rate < 1
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return self.size, self.size
-
-    @property
     def properties(self) -> Properties:
-        constant, bound = self.rate == 0 or not self._longest, None
+        longest = self._ends[1]
+        constant, bound = self.rate == 0 or not longest, None
         if constant:
             bound = 1.0
         elif self.sample_time is not None:
-            bound = math.sqrt(self._steps + 1) * (1 + 1e-15)
+            bound = math.sqrt(self._steps[1] + 1) * (1 + 1e-15)
         elif self._is_slow:
             bound = (1 + 1e-15) / math.sqrt(1 - (self.rate or 0.0))
         return Properties(
@@ -75,7 +61,7 @@ class TimeVaryingDelay(Uncertainty):
             time_invariant=constant,
             odd=True,
             norm_bound=bound,
-            max_delay=self._longest if constant else None,
+            max_delay=longest if constant else None,
             centre=np.eye(self.size),
         )
 
@@ -83,7 +69,7 @@ class TimeVaryingDelay(Uncertainty):
         """A constant, or a wave that rises, rests and falls, mostly as fast as it may."""
         if self.properties.time_invariant or rng.random() < 0.15:
             return self.frozen(rng.uniform(0, 2, 1))
-        top, fastest = self._longest, self.rate or 1e3
+        top, fastest = self._ends[1], self.rate or 1e3
         bottom = self.frozen(rng.uniform(-2, 0.8, 1)).delay % top
         slopes = np.minimum([rng.choice([1.0, 1.0, fastest, 0.3]), fastest], fastest)
         rests = time_scale * np.where(rng.random(2) < [0.8, 0.3], rng.uniform(0.5, 1.5, 2), 1e-3)
@@ -91,22 +77,12 @@ class TimeVaryingDelay(Uncertainty):
             rise, fall = (top - bottom) / slopes * (1 + 1e-9)
             times = np.cumsum([0, rise, rests[0], fall, rests[1]])
             return iq.VaryingDelay(times, [bottom, top, top, bottom, bottom], periodic=True)
-        low, high, strides = round(bottom / step), self._steps, slopes.astype(int).clip(1)
+        low, high, strides = round(bottom / step), self._steps[1], slopes.astype(int).clip(1)
         legs = np.arange(low, high, strides[0]), np.arange(high, low, -strides[1])
         dwells = np.repeat(np.ceil(1 / slopes), [len(leg) for leg in legs])
         dwells[[0, len(legs[0])]] += np.floor(rests / step)
         times, delays = np.r_[0, np.cumsum(dwells)], np.r_[*legs, low]
         return iq.VaryingDelay(step * times, step * delays, hold=True, periodic=True)
-
-    def frozen(self, levels: Array) -> iq.PureDelay:
-        delay, step = self._longest * float(np.clip(levels[0], 0, 1)), self.sample_time
-        return iq.PureDelay(delay if step is None else round(delay / step) * step)
-
-    def scaled(self, factor: float) -> Self:
-        return attrs.evolve(self, max_delay=factor * self.max_delay)
-
-    def at_sample_time(self, sample_time: float | None) -> Self:
-        return attrs.evolve(self, sample_time=sample_time)
 
 
 def _varies(block: Uncertainty) -> str | None:
@@ -208,12 +184,11 @@ def _factorization(
     z: Sequence[iq.Signal], M: Affine, conditions: list[Affine], from_p: int
 ) -> Factorization:
     """zᵀMz, where the last `from_p` rows of M are for the signals that p drives."""
-    edges = np.cumsum([0, *map(len, z)])
-    middle = iq.kron(M, np.eye(edges[-1] // M.shape[0]))
-    at = [(x, slice(a, b)) for x, a, b in zip(z, edges[:-1], edges[1:], strict=True)]
-    terms = [x.T @ middle[rows, columns] @ y for x, rows in at for y, columns in at]
+    parts = [place.T @ x for place, x in zip(iq.selectors(*map(len, z)), z, strict=True)]
+    stacked = sum(parts[1:], parts[0])
+    form = stacked.T @ iq.kron(M, np.eye(len(stacked) // M.shape[0])) @ stacked
     concave = -M[-from_p:, -from_p:]
-    return sum(terms[1:], terms[0]).factorization(hard=True, constraints=[*conditions, concave])
+    return form.factorization(hard=True, constraints=[*conditions, concave])
 
 
 def _formula(block: Uncertainty, M: Array, on_q: Sequence[Any], on_p: Sequence[Any]) -> Array:
@@ -248,10 +223,8 @@ class AnyRate(Multiplier):
             return self._in_steps(block, context)
         n, h = _width(block), block.max_delay
         q, slope, p, *unseen = iq.selectors(*[n] * 6)
-        M, (given, delayed, rate) = (
-            iq.symmetric("middle", 3 * n),
-            iq.signals(block, derivative=True),
-        )
+        M = iq.symmetric("middle", 3 * n)
+        given, delayed, rate = iq.signals(block, derivative=True)
         functional = _Functional(q, slope, p, *unseen, q, p)  # type: ignore[call-arg]
         conditions = functional.conditions(_square(np.vstack([q, slope, p]), M), block, context)
         z = [given, h * (rate - context.decay * given), delayed]
@@ -259,9 +232,9 @@ class AnyRate(Multiplier):
 
     def _in_steps(self, block: TimeVaryingDelay, context: Context) -> Factorization:
         """Sums replace the integrals, and each value of q is read at most steps + 1 times."""
-        n, steps = _width(block), float(block._steps)
+        n, steps = _width(block), float(block._steps[1])
         q, change, p, oldest = iq.selectors(*[n] * 4)
-        fade = growth_over(context, block._longest) ** -2
+        fade = growth_over(context, block._ends[1]) ** -2
         Q, R, S = (iq.positive_definite(name, n) for name in ("delayed", "slope", "window"))
         bound, both = _two_stretches(R, np.vstack([q - p, p - oldest]))
         gained = (steps + 1) * _square(q, Q) + _square(q, S) + _square(change, R)
@@ -276,7 +249,7 @@ class AnyRate(Multiplier):
         self, block: Uncertainty, context: Context, parameters: Mapping[str, Array], omega: float
     ) -> Array:
         block, s, step = _delay(block, context), 1j * omega - context.decay, context.sample_time
-        slope = block.max_delay * s if step is None else block._steps * (1 - np.exp(-s * step))
+        slope = block.max_delay * s if step is None else block._steps[1] * (1 - np.exp(-s * step))
         return _formula(block, parameters["middle"], [1, slope], [1])
 
 
