@@ -11,6 +11,7 @@ from typing import Any
 from iqcore._errors import InputError
 from iqcore._files.numbers import read_number
 from iqcore._linear.arrays import whole_number
+from iqcore._model.fields import require_flag
 
 _SYNONYMS = {"ts": "sampletime", "dt": "sampletime", "delay": "deadtime", "inputdelay": "deadtime"}
 
@@ -88,6 +89,5 @@ def read_list(value: Any, field: str) -> list[Any]:
 def read_flag(value: Any, field: str) -> bool:
     if isinstance(value, str):
         value = {"true": True, "false": False}.get(squash(value), value)
-    if not isinstance(value, bool):
-        raise InputError(f"{field}: must be true or false, found {value!r:.60}")
+    require_flag(value, field)
     return value

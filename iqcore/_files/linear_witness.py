@@ -7,6 +7,7 @@ from typing import Any
 from iqcore._errors import InputError
 from iqcore._files.keys import read_keys, read_list
 from iqcore._linear.arrays import Array, real_array, real_number
+from iqcore._model.fields import require_flag
 from iqcore._model.linear_witness import Alignment, Choice, LinearWitness
 
 _FIELD = "lower_bound_witness"
@@ -22,8 +23,7 @@ def write_linear_witness(witness: LinearWitness) -> dict[str, Any]:
 
 def read_linear_witness(table: Any) -> LinearWitness:
     given = read_keys(table, _FIELD, (*_KEYS, "nodes"), _KEYS)
-    if not isinstance(given["open_loop"], bool):
-        raise InputError(f"{_FIELD}.open_loop: must be true or false")
+    require_flag(given["open_loop"], f"{_FIELD}.open_loop")
     members = read_list(given["members"], f"{_FIELD}.members")
     return LinearWitness(
         tuple(_read_choice(m, f"{_FIELD}.members[{i}]") for i, m in enumerate(members)),

@@ -16,7 +16,7 @@ from iqcore._linear.spectral import is_positive, j_spectral_factor, stable_split
 from iqcore._linear.statespace import StateSpace
 from iqcore._linear.time_domain import checked_sample_time
 from iqcore._model.factorization import Factorization
-from iqcore._model.fields import FLAG
+from iqcore._model.fields import FLAG, require_flag
 from iqcore._model.multiplier import Context, Multiplier
 from iqcore._model.requirements import implies
 from iqcore._model.saturation import Saturation
@@ -115,8 +115,7 @@ class AssumedMultiplier(Multiplier):
         step = checked_sample_time(sample_time, "sample_time")
         if step is not None and reads_derivative:
             raise InputError("reads_derivative: there is no derivative in discrete time")
-        if not isinstance(weighted, bool):
-            raise InputError(f"weighted: needs True or False, found {weighted!r:.60}")
+        require_flag(weighted, "weighted")
         Psi, M = filter_and_middle(filter, middle, "filter", "middle", step)
         shape = _shape_for(holds_for, Psi.shape[1], bool(reads_derivative), "filter")
         if isinstance(holds_for, Uncertainty) and step is not None:

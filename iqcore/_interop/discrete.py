@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any, Literal, final
+from typing import Any, Literal, final, get_args
 
 import attrs
 import numpy as np
@@ -14,6 +14,7 @@ from iqcore._linear.arrays import SAME_ARRAY, Array, block_diagonal, real_number
 from iqcore._linear.statespace import StateSpace, close_first
 from iqcore._model.augmented import augmented_plant
 from iqcore._model.controller import Controller, controller_matrices, respond
+from iqcore._model.fields import require_word
 from iqcore._model.problem import Problem, without_pole_region
 from iqcore._model.saturation import Saturation, has_rate
 from iqcore._model.uncertainty import centre_of
@@ -100,8 +101,7 @@ def discretize(source: Source, sample_time: float, method: Method = "tustin") ->
         raise InputError(
             f"source: the controller is discrete already, with a sample time of {K.sample_time:g}"
         )
-    if method not in ("tustin", "zoh"):
-        raise InputError(f"method: must be 'tustin' or 'zoh', found {method!r:.60}")
+    require_word(method, get_args(Method), "method")
     whole, seen = StateSpace(K.A, np.hstack([K.B, K.Bw]), K.C, np.hstack([K.D, K.Dw])), K.D.shape[1]
     try:
         S = _sampled(whole, period, method)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from iqcore._interop.discrete import DiscreteController
 from iqcore._interop.source import Source, signal_names, unpack
 from iqcore._linear.arrays import Array
 from iqcore._linear.statespace import StateSpace
+from iqcore._model.fields import require_word
 from iqcore._model.saturation import Saturation
 
 Form = Literal["linear", "dead_zone", "saturated"]
@@ -42,8 +43,7 @@ def to_control(
         The name of the system.
     """
     control = import_extra("control", "control", "to_control")
-    if form not in ("linear", "dead_zone", "saturated"):
-        raise InputError(f"form: must be 'linear', 'dead_zone' or 'saturated', found {form!r:.60}")
+    require_word(form, get_args(Form), "form")
     if isinstance(source, StateSpace):
         return control.ss(source.A, source.B, source.C, source.D, dt=0, name=name)
     K, problem = (source, None) if isinstance(source, DiscreteController) else unpack(source)

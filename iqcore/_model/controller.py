@@ -22,6 +22,7 @@ from iqcore._model.channels import (
     require_every_name,
     stem,
 )
+from iqcore._model.fields import require_word
 from iqcore._model.saturation import Saturation
 from iqcore._model.shapes import fit_matrices
 
@@ -29,6 +30,7 @@ CONTROLLER_LAYOUT = {
     "A": ("xc", "xc"), "B": ("xc", "y"), "Bw": ("xc", "u"),
     "C": ("u", "xc"), "D": ("u", "y"), "Dw": ("u", "u"),
 }  # fmt: skip
+MEASURED = {"state": "x", "output": "y"}
 _MOST_COUPLED_ACTUATORS = 14
 
 
@@ -64,10 +66,7 @@ class Controller:
         C: Any = None, D: Any = None, Dw: Any = None, measurement: str = "state",
         sample_time: float | None = None,
     ) -> None:  # fmt: skip
-        if not isinstance(measurement, str) or measurement not in ("state", "output"):
-            raise InputError(
-                f"controller.measurement: must be 'state' or 'output', found {measurement!r:.60}"
-            )
+        require_word(measurement, MEASURED, "controller.measurement")
         given = dict(zip(CONTROLLER_LAYOUT, (A, B, Bw, C, D, Dw), strict=True))
         matrices = fit_matrices("controller", CONTROLLER_LAYOUT, given, {})
         _require_well_posed(matrices["Dw"])

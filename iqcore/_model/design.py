@@ -9,6 +9,8 @@ import numpy as np
 
 from iqcore._errors import InputError
 from iqcore._linear.arrays import SAME_ARRAY, Array, real_matrix, whole_number
+from iqcore._model.controller import MEASURED
+from iqcore._model.fields import require_word
 from iqcore._model.plant import MatrixPlant
 
 _STATES_PER_INPUT = {"pi": 1, "pid": 2}
@@ -62,22 +64,15 @@ class Design:
     pattern: Array | None = attrs.field(default=None, converter=_pattern, eq=SAME_ARRAY)
 
     def __attrs_post_init__(self) -> None:
-        if not isinstance(self.measurement, str) or self.measurement not in ("state", "output"):
-            raise InputError(
-                f"design.measurement: must be 'state' or 'output', found {self.measurement!r:.60}"
-            )
-        if self.structure is not None and not (
-            isinstance(self.structure, str) and self.structure in _STATES_PER_INPUT
-        ):
-            raise InputError(
-                f"design.structure: must be 'pi' or 'pid', found {self.structure!r:.60}"
-            )
+        require_word(self.measurement, MEASURED, "design.measurement")
+        if self.structure is not None:
+            require_word(self.structure, _STATES_PER_INPUT, "design.structure")
 
 
 def fit_design(plant: MatrixPlant, design: Design) -> Design:
     """The design, checked against the plant. A flat pattern takes its shape from there."""
     inputs = plant.size("u")
-    measured = plant.size("x" if design.measurement == "state" else "y")
+    measured = plant.size(MEASURED[design.measurement])
     if design.measurement == "output" and not measured:
         raise InputError("design.measurement: is 'output', and the plant has no Cy")
     states = inputs * _STATES_PER_INPUT.get(design.structure or "", 0)

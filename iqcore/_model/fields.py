@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 from iqcore._errors import InputError
@@ -26,8 +26,7 @@ def NONNEGATIVE(instance: Any, field: Any, value: Any) -> None:
 
 def FLAG(instance: Any, field: Any, value: Any) -> None:
     """Validator: true or false."""
-    if not isinstance(value, bool):
-        raise InputError(f"{field.name}: must be true or false, found {value!r:.60}")
+    require_flag(value, field.name)
 
 
 def RATES(instance: Any, field: Any, value: Any) -> None:
@@ -58,3 +57,15 @@ def require_type(value: Any, expected: type, field: str, advice: str = "") -> No
     if not isinstance(value, expected):
         wanted = f"{'an' if expected.__name__[0] in 'OU' else 'a'} {expected.__name__}"
         raise InputError(f"{field}: needs {wanted}, found {type(value).__name__}{advice}")
+
+
+def require_flag(value: Any, field: str) -> None:
+    if not isinstance(value, bool):
+        raise InputError(f"{field}: must be true or false, found {value!r:.60}")
+
+
+def require_word(value: Any, words: Collection[str], field: str) -> None:
+    """Refuse anything but one of these words."""
+    if not isinstance(value, str) or value not in words:
+        *others, last = map(repr, words)
+        raise InputError(f"{field}: must be {', '.join(others)} or {last}, found {value!r:.60}")

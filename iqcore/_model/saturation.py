@@ -48,9 +48,6 @@ class Saturation:
             low, high = _limits(lower, "lower", -1), _limits(upper, "upper", 1)
         else:
             raise InputError("saturation: give either limit, or both lower and upper")
-        count = max(len(low), len(high))
-        if {len(low), len(high)} - {1, count}:
-            raise InputError(f"saturation: lower has {len(low)} entries, and upper {len(high)}")
         given = {"lower": low, "upper": high} | _motion(rate, bandwidth)
         count = max(map(len, given.values()))
         for name, entries in given.items():

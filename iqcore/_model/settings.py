@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Literal, final
+from typing import Literal, final
 
 import attrs
 
 from iqcore._errors import InputError
 from iqcore._linear.arrays import real_number
+from iqcore._model.fields import checked, require_word
+
+_POSITIVE = checked(real_number, above=0)
 
 
 @final
@@ -19,18 +22,6 @@ class Progress:
     stage: str
     seconds: float
     gamma: float | None
-
-
-def _time_limit(value: Any) -> float:
-    return real_number(value, "time_limit", above=0)
-
-
-def _memory_limit(value: Any) -> float:
-    return real_number(value, "memory_limit", above=0)
-
-
-def _gap(value: Any) -> float | None:
-    return None if value is None else real_number(value, "gap", above=0)
 
 
 @final
@@ -56,15 +47,14 @@ class Settings:
         Called with a `Progress` at each step.
     """
 
-    time_limit: float = attrs.field(default=150.0, converter=_time_limit)
-    memory_limit: float = attrs.field(default=2.0, converter=_memory_limit)
-    gap: float | None = attrs.field(default=0.02, converter=_gap)
+    time_limit: float = attrs.field(default=150.0, validator=_POSITIVE)
+    memory_limit: float = attrs.field(default=2.0, validator=_POSITIVE)
+    gap: float | None = attrs.field(default=0.02, validator=attrs.validators.optional(_POSITIVE))
     route: Literal["auto", "lmi", "riccati"] = "auto"
     solver: str | None = None
     progress: Callable[[Progress], object] | None = None
 
     def __attrs_post_init__(self) -> None:
-        if self.route not in ("auto", "lmi", "riccati"):
-            raise InputError(f"route: must be 'auto', 'lmi' or 'riccati', found {self.route!r}")
+        require_word(self.route, ("auto", "lmi", "riccati"), "route")
         if self.solver is not None and self.route == "riccati":
             raise InputError("solver: a named solver is for the route 'lmi', not 'riccati'")

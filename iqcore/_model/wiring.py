@@ -12,11 +12,9 @@ from iqcore._errors import InputError
 from iqcore._linear.arrays import Array
 from iqcore._linear.convert import agreed_sample_time
 from iqcore._model.channels import joined_order, stem
-from iqcore._model.controller import CONTROLLER_LAYOUT, Controller, controller_matrices
+from iqcore._model.controller import CONTROLLER_LAYOUT, MEASURED, Controller, controller_matrices
 from iqcore._model.plant import MatrixPlant
 from iqcore._model.shapes import fit_matrices
-
-MEASURED = {"state": "x", "output": "y"}
 
 
 def controller_from_system(plant: MatrixPlant, system: Any) -> Controller:

@@ -14,6 +14,7 @@ from iqcore._linear.convert import as_statespace
 from iqcore._linear.statespace import StateSpace, repeat, side_by_side, stack
 from iqcore._linear.time_domain import time_domain
 from iqcore._model.channels import pick_channels
+from iqcore._model.fields import require_type
 from iqcore._model.plant import PLANT_LAYOUT, MatrixPlant, Plant, realized
 from iqcore._model.uncertainty import Uncertainty
 from iqcore._modelling.blocks import delay_block, dynamic_block
@@ -96,11 +97,7 @@ class UncertainPlant(Plant):
     @classmethod
     def from_plant(cls, plant: Plant) -> UncertainPlant:
         """Any other plant, with the blocks that it brings, so that more can be added to it."""
-        if not isinstance(plant, Plant):
-            raise InputError(
-                f"plant: needs a Plant, found {type(plant).__name__}; MatrixPlant.from_system "
-                "makes one of a system"
-            )
+        require_type(plant, Plant, "plant", "; MatrixPlant.from_system makes one of a system")
         return made_from(channels_of(plant))
 
     def realize(self) -> MatrixPlant:

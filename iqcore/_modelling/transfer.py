@@ -8,6 +8,7 @@ import numpy as np
 
 from iqcore._errors import InputError, located
 from iqcore._linear.arrays import require_dimensions
+from iqcore._model.fields import require_word
 from iqcore._model.parameters import Quantity
 from iqcore._model.plant import MatrixPlant
 from iqcore._modelling.channels import Channels
@@ -27,10 +28,8 @@ def transfer_function(
     sample_time: float | None,
 ) -> Channels:
     """y = num/den u in controller form, which takes each coefficient once."""
-    if disturbance not in (None, "input", "output"):
-        raise InputError(
-            f"plant.disturbance: must be 'input' or 'output', found {disturbance!r:.60}"
-        )
+    if disturbance is not None:
+        require_word(disturbance, ("input", "output"), "plant.disturbance")
     b, a = _checked(num, parameters, "num"), _checked(den, parameters, "den")
     if not a:
         raise InputError("plant.den: is zero")
