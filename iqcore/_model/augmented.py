@@ -34,7 +34,7 @@ def augmented_plant(
     zones of the rates end p and q. If `expanded`, each block's rest stands in its place.
     """
     plant, limits = problem.plant, problem.saturation
-    system = _opened(plant, measurement, entries)
+    system = plant_system(plant, measurement, entries)
     if limits is not None and has_rate(limits):
         system = _behind_actuator(system, plant, limits, entries)
     blocks, q, p = [], 0, 0
@@ -48,7 +48,8 @@ def augmented_plant(
     return system, tuple(blocks)
 
 
-def _opened(P: MatrixPlant, measurement: str, m: Entries) -> StateSpace:
+def plant_system(P: MatrixPlant, measurement: str, m: Entries = np.asarray) -> StateSpace:
+    """The plant alone, from (p, d, sat(u)) to (q, e, y)."""
     rate = np.hstack([P.A, P.Bp, P.Bd, P.Bu])
     y = np.eye(*rate.shape) if measurement == "state" else np.hstack([P.Cy, P.Dyp, P.Dyd, P.Dyu])
     outputs = np.block([[P.Cq, P.Dqp, P.Dqd, P.Dqu], [P.Ce, P.Dep, P.Ded, P.Deu], [y]])

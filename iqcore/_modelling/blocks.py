@@ -37,9 +37,11 @@ def with_dead_times(
     own: Channels, signal: str, ranges: Array, registry: Registry | None
 ) -> Channels:
     """Each row is [shortest, longest] or one time, for one entry of the signal or for them all."""
+    label = "delay" if signal == "u" else f"{signal} delay"
     for picked, ends in zip(np.split(np.eye(own.size(signal)), len(ranges)), ranges, strict=True):
         if ends.any():
-            own = own.delayed(signal, picked, delay_block(len(picked), ends[0], ends[-1], registry))
+            block = delay_block(len(picked), ends[0], ends[-1], registry)
+            own = own.through(signal, picked, block, label)
     return own
 
 

@@ -10,20 +10,15 @@ import attrs
 import numpy as np
 
 from iqcore._linear.arrays import Array, block_diagonal, selectors, spans
-from iqcore._linear.statespace import StateSpace, from_rows, side_by_side
+from iqcore._linear.statespace import StateSpace, from_rows, side_by_side, stack
+from iqcore._model.augmented import plant_system
 from iqcore._model.channels import default_names
 from iqcore._model.parameters import Entries, Quantity
-from iqcore._model.plant import PLANT_LAYOUT, MatrixPlant, matrices_of
+from iqcore._model.plant import PLANT_LAYOUT, MatrixPlant
 from iqcore._model.uncertainty import Uncertainty
 from iqcore._modelling.syntax import linear_text
 
 ROWS, COLUMNS = "xqey", "xpdu"
-
-
-def whole_matrix(matrices: Mapping[str, Array]) -> Array:
-    """The named matrices of a plant in one, from (x, p, d, u) to (dx/dt, q, e, y)."""
-    cells = {PLANT_LAYOUT[name]: matrix for name, matrix in matrices.items()}
-    return np.block([[cells[row, column] for column in COLUMNS] for row in ROWS])
 
 
 def split(whole: Array, order: int) -> StateSpace:
@@ -48,8 +43,7 @@ class Channels:
     @classmethod
     def of(cls, plant: MatrixPlant, blocks: Sequence[Uncertainty] = ()) -> Channels:
         names = {signal: plant.names(signal) for signal in "xpduqey"}
-        system = split(whole_matrix(matrices_of(plant)), plant.size("x"))
-        return cls(system, names, tuple(blocks), plant.sample_time)
+        return cls(plant_system(plant, "output"), names, tuple(blocks), plant.sample_time)
 
     @classmethod
     def of_texts(
@@ -72,6 +66,7 @@ class Channels:
         return len(self.names[signal])
 
     def whole(self) -> Array:
+        """All matrices in one, from (x, p, d, u) to (dx/dt, q, e, y)."""
         G = self.system
         return np.block([[G.A, G.B], [G.C, G.D]])
 
@@ -138,7 +133,7 @@ class Channels:
         whole = grown.whole()
         return grown._holding(G, {at: linear_text(whole[at], terms) for at, terms in parts.items()})
 
-    def with_block(
+    def _with_block(
         self, front: StateSpace | Array, behind: StateSpace | Array, block: Uncertainty, label: str
     ) -> Channels:
         """Like `between`, with the block's p as the last inputs and its q as the last outputs.
@@ -155,18 +150,28 @@ class Channels:
         grown = self.between(front @ moves[1].T, moves[0] @ behind, f"{label} weight", **names)
         return attrs.evolve(grown, blocks=(*self.blocks, block))
 
-    def delayed(self, signal: str, picked: Array, block: Uncertainty) -> Channels:
-        """The entries of an input or an output that this matrix picks pass through the block."""
-        side, count = "pdu" if signal in "du" else "qey", len(picked)
+    def through(
+        self,
+        signal: str,
+        picked: Array,
+        block: Uncertainty,
+        label: str,
+        weight: StateSpace | None = None,
+    ) -> Channels:
+        """The entries v of an input or an output that this matrix picks become Δ v.
+
+        With a `weight` W they become (I + Δ W) v instead.
+        """
+        side, (outputs, inputs) = "pdu" if signal in "du" else "qey", self.system.shape
         taken = picked @ selectors(*map(self.size, side))[side.index(signal)]
-        passed = np.eye(taken.shape[1]) - taken.T @ taken
-        swap = np.block([[passed, taken.T], [taken, np.zeros((count, count))]])
-        behind, front = (np.eye(size + count) for size in self.system.shape)
-        front, behind = (swap, behind) if side == "pdu" else (front, swap)
-        return self.with_block(
-            front, behind, block, "delay" if signal == "u" else f"{signal} delay"
-        )
+        whole, p = selectors(taken.shape[1], len(picked))
+        v = taken @ whole
+        change, q = (p - v, v) if weight is None else (p, weight @ v)
+        joint = stack(whole + taken.T @ change, q)
+        if side == "pdu":
+            return self._with_block(joint, np.eye(outputs + block.shape[1]), block, label)
+        return self._with_block(np.eye(inputs + block.shape[0]), joint, block, label)
 
 
 def numbered(label: str, count: int) -> tuple[str, ...]:
-    return (label,) if count == 1 else tuple(f"{label}[{i}]" for i in range(count))
+    return (label,) if count == 1 else default_names(label, count)

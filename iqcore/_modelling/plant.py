@@ -9,9 +9,9 @@ import attrs
 import numpy as np
 
 from iqcore._errors import InputError
-from iqcore._linear.arrays import Array, selectors
+from iqcore._linear.arrays import Array
 from iqcore._linear.convert import as_statespace
-from iqcore._linear.statespace import StateSpace, repeat, side_by_side, stack
+from iqcore._linear.statespace import StateSpace, repeat, side_by_side
 from iqcore._linear.time_domain import time_domain
 from iqcore._model.channels import pick_channels
 from iqcore._model.fields import require_type
@@ -116,7 +116,7 @@ class UncertainPlant(Plant):
         """
         picked = _picked(self._channels, "u", channels)
         block = delay_block(len(picked), min_delay, max_delay, None)
-        return made_from(self._channels.delayed("u", picked, block))
+        return made_from(self._channels.through("u", picked, block, "delay"))
 
     def with_input_uncertainty(self, weight: Any, channels: Selection = None) -> UncertainPlant:
         """Let the plant receive (I + Δ W) sat(u), for any stable linear Δ of gain at most one.
@@ -125,28 +125,20 @@ class UncertainPlant(Plant):
         frequency; a scalar one acts on every channel. `channels` picks actuators by index or
         label. Δ couples those that it covers; to keep them apart, call this once for each.
         """
-        own = self._channels
-        picked = _picked(own, "u", channels)
-        W = fitted_weight(own, weight, "weight", len(picked), axis=1)
-        others, u, p = selectors(own.size("p") + own.size("d"), own.size("u"), len(picked))
-        front = stack(others, u + picked.T @ p, W @ (picked @ u))
-        behind = np.eye(own.system.shape[0] + W.shape[0])
-        block = dynamic_block(len(picked), W.shape[0])
-        return made_from(own.with_block(front, behind, block, "input error"))
+        return self._with_error("u", weight, channels, "input error")
 
     def with_output_uncertainty(self, weight: Any, channels: Selection = None) -> UncertainPlant:
         """Let the controller measure (I + Δ W) y. The performance output e is left as it is.
 
         The arguments are those of `with_input_uncertainty`, with `channels` picking from y.
         """
-        own = self._channels
-        picked = _picked(own, "y", channels)
-        W = fitted_weight(own, weight, "weight", len(picked), axis=1)
-        others, y, p = selectors(own.size("q") + own.size("e"), own.size("y"), len(picked))
-        behind = stack(others, y + picked.T @ p, W @ (picked @ y))
-        front = np.eye(own.system.shape[1] + len(picked))
+        return self._with_error("y", weight, channels, "output error")
+
+    def _with_error(self, signal: str, weight: Any, pick: Selection, label: str) -> UncertainPlant:
+        picked = _picked(self._channels, signal, pick)
+        W = fitted_weight(self._channels, weight, "weight", len(picked), axis=1)
         block = dynamic_block(len(picked), W.shape[0])
-        return made_from(own.with_block(front, behind, block, "output error"))
+        return made_from(self._channels.through(signal, picked, block, label, W))
 
     def with_weights(self, *, d: Any = None, e: Any = None) -> UncertainPlant:
         """Shape the disturbance with the weight `d`, and judge the error through the weight `e`.
