@@ -236,11 +236,16 @@ def _is_kind(value: Any) -> bool:
     return named and not inspect.isabstract(value) and attrs.has(value)
 
 
+def supplier_of(plugin: Plugin) -> str:
+    """What a result file calls a plugin."""
+    return f"{plugin.distribution} {plugin.version}".strip() or plugin.name
+
+
 def version_of(multiplier: Multiplier, registry: Registry) -> str:
     """The distribution and version that supply a multiplier's class."""
     for plugin in registry.plugins:
         if any(type(m) is type(multiplier) for m in plugin.multipliers):
-            return f"{plugin.distribution} {plugin.version}".strip() or plugin.name
+            return supplier_of(plugin)
     return "unregistered"
 
 

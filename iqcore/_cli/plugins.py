@@ -18,6 +18,7 @@ import attrs
 from iqcore._cli.outcome import Outcome, complain
 from iqcore._errors import InputError
 from iqcore._extras import import_extra
+from iqcore._model.uncertainty import arguments_of
 from iqcore._registry import Plugin, Registry
 from iqcore._terminal import status_line
 
@@ -80,20 +81,16 @@ def _describe(plugin: Plugin, registry: Registry) -> dict[str, Any]:
         "distribution": plugin.distribution,
         "version": plugin.version,
         "error": plugin.error,
-        "kinds": [{"name": kind.kind, "fields": _field_names(kind)} for kind in plugin.kinds],
+        "kinds": [{"name": kind.kind, "fields": [*arguments_of(kind)]} for kind in plugin.kinds],
         "multipliers": [
             {
                 "name": multiplier.name,
-                "options": _field_names(type(multiplier)),
+                "options": [*arguments_of(type(multiplier))],
                 "applies_to": _applies_to(multiplier.name, registry),
             }
             for multiplier in plugin.multipliers
         ],
     }
-
-
-def _field_names(cls: type) -> list[str]:
-    return [field.alias for field in attrs.fields(cls) if field.init] if attrs.has(cls) else []
 
 
 def _applies_to(name: str, registry: Registry) -> list[str]:

@@ -14,7 +14,7 @@ from iqcore._files import values
 from iqcore._files.keys import read_flag, read_keys, read_text, respell, squash
 from iqcore._files.numbers import read_nested, read_number
 from iqcore._linear.arrays import require_dimensions
-from iqcore._model.uncertainty import Uncertainty, fields_of
+from iqcore._model.uncertainty import Uncertainty, arguments_of, fields_of
 from iqcore._registry import Registry
 
 
@@ -27,7 +27,7 @@ def read_block(table: Any, section: str, registry: Registry) -> Uncertainty:
     name = read_text(stated[0], f"{section}.kind")
     with located(f"{section}.kind: "):
         kind = registry.kind(respell(name, registry.kinds))
-    fields = {f.alias: f for f in attrs.fields(kind) if f.init} if attrs.has(kind) else {}
+    fields = arguments_of(kind)
     required = [alias for alias, field in fields.items() if field.default is attrs.NOTHING]
     given = read_keys(table, section, ["kind", *fields], required)
     arguments = {

@@ -13,7 +13,7 @@ from iqcore._files import limits
 from iqcore._files.atomic import PathLike, as_path, write_atomically
 from iqcore._files.blocks import read_block, write_block
 from iqcore._files.controllers import read_controller, write_controller
-from iqcore._files.keys import read_keys, read_list, read_text, require_format, squash
+from iqcore._files.keys import read_keys, read_list, read_text, require_format, respell, squash
 from iqcore._files.models import read_plant, write_expressions, write_plant
 from iqcore._files.numbers import read_array, read_number
 from iqcore._files.parameters import (
@@ -64,7 +64,7 @@ def load_problem(path: PathLike, *, registry: Registry | None = None) -> Problem
     """
     source = as_path(path)
     with located(f"{path}: "):
-        table = read_table(source, limits.JSON_BYTES)
+        table = read_table(source)
         if is_result(table):
             raise InputError("is a result, not a problem; use `iqcore verify` or load_result")
         return read_problem(table, source.parent, registry)
@@ -123,7 +123,7 @@ def _read_objective(table: Any) -> Objective:
         key: (read_array if key == "region_vertices" else read_number)(value, f"objective.{key}")
         for key, value in given.items()
     }
-    return Objective(**read, measure={squash(k): k for k in MEASURES}.get(squash(measure), measure))
+    return Objective(**read, measure=respell(measure, MEASURES))
 
 
 def _read_design(table: Any) -> Design:

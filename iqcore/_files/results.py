@@ -10,7 +10,7 @@ from typing import Any, get_args
 import attrs
 
 from iqcore._errors import InputError, located
-from iqcore._files import limits, values
+from iqcore._files import values
 from iqcore._files.atomic import PathLike, as_path, write_atomically
 from iqcore._files.controllers import read_controller, write_controller
 from iqcore._files.keys import read_keys, read_list, read_mapping, read_text, require_format
@@ -28,7 +28,7 @@ from iqcore._model.parameters import range_in_words
 from iqcore._model.problem import Problem
 from iqcore._model.result import Certificate, Result, Skipped, Status, Term, Verdict
 from iqcore._model.sampled import is_twin_key
-from iqcore._registry import Registry
+from iqcore._registry import Registry, supplier_of
 from iqcore._verifier import check_result
 from iqcore._verifier.replay import with_lower_bound
 
@@ -60,13 +60,13 @@ def load_result(path: PathLike, *, registry: Registry | None = None) -> Result:
     """
     source = as_path(path)
     with located(f"{path}: "):
-        return read_result(read_table(source, limits.JSON_BYTES), registry)
+        return read_result(read_table(source), registry)
 
 
 def load_problem_or_result(path: PathLike, registry: Registry | None) -> Problem | Result:
     source = as_path(path)
     with located(f"{path}: "):
-        table = read_table(source, limits.JSON_BYTES)
+        table = read_table(source)
         if is_result(table):
             return read_result(table, registry)
         return read_problem(table, source.parent, registry)
@@ -148,7 +148,7 @@ def write_result(result: Result, registry: Registry | None = None) -> dict[str, 
         "not_finite": unbounded,
         "controller": None if result.controller is None else write_controller(result.controller),
         "multipliers": [_describe(term) for term in result.multipliers],
-        "skipped": [{"block": s.block, "name": s.name, "reason": s.reason} for s in result.skipped],
+        "skipped": [attrs.asdict(skipped) for skipped in result.skipped],
         "assumptions": list(result.assumptions),
         "margins": {name: values.encode(float(size)) for name, size in result.margins.items()},
         "written_by": f"iqcore {metadata.version('iqcore')}",
@@ -164,12 +164,7 @@ def write_result(result: Result, registry: Registry | None = None) -> dict[str, 
 def _suppliers(problem: Problem, registry: Registry | None) -> dict[str, str]:
     used = {type(block) for block in problem.uncertainty}
     plugins = (registry or Registry.installed()).plugins if used else ()
-    return {
-        kind.kind: f"{plugin.distribution} {plugin.version}".strip() or plugin.name
-        for plugin in plugins
-        for kind in plugin.kinds
-        if kind in used
-    }
+    return {kind.kind: supplier_of(p) for p in plugins for kind in p.kinds if kind in used}
 
 
 def _describe(term: Term) -> dict[str, Any]:

@@ -44,9 +44,9 @@ def read_bytes(path: Path, limit: int) -> bytes:
     return bytes(data)
 
 
-def read_table(path: Path, limit: int) -> dict[str, Any]:
+def read_table(path: Path) -> dict[str, Any]:
     """The content of a file. How it begins tells JSON from TOML, whatever its name is."""
-    data = read_bytes(path, limit)
+    data = read_bytes(path, limits.JSON_BYTES)
     if data.startswith(_BINARY):
         raise InputError(
             'is a binary file; name it in a problem file, as file = "..." under [plant]'

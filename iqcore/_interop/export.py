@@ -91,7 +91,7 @@ def export_controller(
     variables |= {"equations": equations, "note": note}
     if limits is not None:
         variables |= {"lower": limits.lower, "upper": limits.upper}
-    write_atomically(path, _mat(variables) if suffix == ".mat" else _npz(variables))
+    write_atomically(path, _packed(variables, suffix))
     return note
 
 
@@ -140,15 +140,12 @@ def _sampled_verdict(
     return " ".join(said)
 
 
-def _mat(variables: dict[str, Any]) -> bytes:
-    from scipy.io import savemat
-
+def _packed(variables: dict[str, Any], suffix: str) -> bytes:
     buffer = io.BytesIO()
-    savemat(buffer, variables, oned_as="column")
-    return buffer.getvalue()
+    if suffix == ".mat":
+        from scipy.io import savemat
 
-
-def _npz(variables: dict[str, Any]) -> bytes:
-    buffer = io.BytesIO()
-    np.savez(buffer, **variables)
+        savemat(buffer, variables, oned_as="column")
+    else:
+        np.savez(buffer, **variables)
     return buffer.getvalue()

@@ -46,7 +46,9 @@ def to_control(
     require_word(form, get_args(Form), "form")
     if isinstance(source, StateSpace):
         return control.ss(source.A, source.B, source.C, source.D, dt=0, name=name)
-    K, problem = (source, None) if isinstance(source, DiscreteController) else unpack(source)
+    if isinstance(source, DiscreteController):
+        source, saturation = source.controller, saturation or source.saturation
+    K, problem = unpack(source)
     measured, commands = signal_names(K, problem)
     common = {"outputs": commands, "dt": K.sample_time or 0, "name": name}
     if form == "linear":
@@ -55,20 +57,19 @@ def to_control(
         inputs = measured + [f"w[{i}]" for i in range(len(commands))]
         B, D = np.hstack([K.B, K.Bw]), np.hstack([K.D, K.Dw])
         return control.ss(K.A, B, K.C, D, inputs=inputs, **common)
-    limits = saturation or (problem.saturation if problem else getattr(K, "saturation", None))
+    limits = saturation or (problem.saturation if problem else None)
     if limits is None and problem is None:
         raise InputError("saturation: a controller alone has no limits; give them, or its result")
     if limits is not None and len(limits.upper) not in (1, len(commands)):
         raise InputError(
             f"saturation: has {len(limits.upper)} limits for {len(commands)} actuators"
         )
-    law = K.step if isinstance(K, DiscreteController) else K.evaluate
 
     def update(t: float, state: Array, y: Array, params: object) -> Array:
-        return law(state, y, limits)[1]
+        return K.evaluate(state, y, limits)[1]
 
     def output(t: float, state: Array, y: Array, params: object) -> Array:
-        u = law(state, y, limits)[0]
+        u = K.evaluate(state, y, limits)[0]
         return u if limits is None else limits(u)
 
     if not len(K.A):

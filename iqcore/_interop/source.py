@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from iqcore._errors import InputError
-from iqcore._model.controller import Controller
+from iqcore._model.channels import default_names
+from iqcore._model.controller import MEASURED, Controller
 from iqcore._model.problem import Problem
 from iqcore._model.result import Result
 
@@ -26,12 +25,12 @@ def unpack(source: Source) -> tuple[Controller, Problem | None]:
     return problem.controller, problem
 
 
-def signal_names(controller: Any, problem: Problem | None) -> tuple[list[str], list[str]]:
+def signal_names(controller: Controller, problem: Problem | None) -> tuple[list[str], list[str]]:
     """The plant's labels for y and u, by which ``control.interconnect`` can join the two."""
 
     def names(signal: str, count: int) -> list[str]:
         labels = [n.replace(".", "_") for n in problem.plant.names(signal)] if problem else []
-        return labels if len(set(labels)) == count else [f"{signal}[{i}]" for i in range(count)]
+        return labels if len(set(labels)) == count else list(default_names(signal, count))
 
     commands, measured = controller.D.shape
-    return names("x" if controller.measurement == "state" else "y", measured), names("u", commands)
+    return names(MEASURED[controller.measurement], measured), names("u", commands)

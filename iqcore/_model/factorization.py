@@ -21,7 +21,7 @@ from iqcore._linear.arrays import EPS, Array, adjoint, largest, real_array, real
 from iqcore._linear.convert import as_statespace
 from iqcore._linear.response import Response
 from iqcore._linear.spectral import PADDING, input_sizes, is_positive, j_spectral_factor
-from iqcore._linear.statespace import StateSpace
+from iqcore._linear.statespace import StateSpace, from_rows
 from iqcore._linear.time_domain import TimeDomain, time_domain
 from iqcore._model.fields import require_type
 from iqcore._model.uncertainty import Uncertainty
@@ -214,8 +214,7 @@ def _behind_lag(
     rows, columns = shape
     state, v, p = selectors(columns, columns, rows)
     rate = v - alpha * state
-    out = np.vstack([state, p, rate])
-    lag = StateSpace(rate[:, :columns], rate[:, columns:], out[:, :columns], out[:, columns:])
+    lag = from_rows(rate, np.vstack([state, p, rate]))
     q, p, derivative = selectors(columns, rows, columns)
     return system @ lag, np.vstack([derivative + alpha * q, p])
 

@@ -176,8 +176,11 @@ def nominal_model(block: Uncertainty) -> StateSpace:
     return close_first(known[outputs, inputs], StateSpace.static(centre_of(rest)))
 
 
+def arguments_of(cls: type) -> dict[str, Any]:
+    """The fields that an attrs class is called with, by keyword; none for any other class."""
+    return {f.alias: f for f in attrs.fields(cls) if f.init} if attrs.has(cls) else {}
+
+
 def fields_of(instance: Any) -> dict[str, Any]:
     """The arguments that rebuild an attrs instance; none for any other object."""
-    if not attrs.has(type(instance)):
-        return {}
-    return {f.alias: getattr(instance, f.name) for f in attrs.fields(type(instance)) if f.init}
+    return {alias: getattr(instance, f.name) for alias, f in arguments_of(type(instance)).items()}
