@@ -16,6 +16,7 @@ from iqcore._linear.time_domain import Discrete
 from iqcore._model.linear_witness import rational
 from iqcore._model.operators import Operator, VaryingDelay, VaryingGain
 from iqcore._model.problem import Problem, is_sampled
+from iqcore._simulation.history import whole_steps
 from iqcore._simulation.lft import Element, channels, close_lft
 
 # Rounding alone moves a triple multiplier at one by about 1e-5.
@@ -80,7 +81,8 @@ def _monodromy(problem: Problem, members: Sequence[Operator], period: float, par
     G, time = time_invariant(lft)
     G = G[channels(moving)]
     if time.step:
-        return _stepped(G, moving, time.step, max(round(period / time.step), 1))
+        count = max(round(period / time.step), 1)
+        return _stepped(G, moving, time.step, count, whole=not is_sampled(problem))
     if lags := [e.law.delays.max() for e in moving if isinstance(e.law, VaryingDelay)]:
         count = min(int(4 * parts * np.ceil(period / (min(lags) or period))), _MOST_STEPS)
         step = period / count
@@ -96,11 +98,16 @@ def _monodromy(problem: Problem, members: Sequence[Operator], period: float, par
 
 
 def _stepped(
-    G: StateSpace, moving: Sequence[Element], step: float, count: int, offset: float = 1e-7
-) -> Array:
-    """The monodromy matrix of a discrete G. A varying delay is a gain on the past values of q."""
+    G: StateSpace, moving: Sequence[Element], step: float, count: int,
+    *, offset: float = 1e-7, whole: bool = False,
+) -> Array:  # fmt: skip
+    """The monodromy matrix of a discrete G. A varying delay is a gain on the past values of q.
+
+    It reads between two of them, unless it lasts `whole` steps as on a discrete plant.
+    """
     times = step * (np.arange(count) + offset)
-    lags = [e.law(times) / step if isinstance(e.law, VaryingDelay) else 0 * times for e in moving]
+    delays = [e.law(times) if isinstance(e.law, VaryingDelay) else 0 * times for e in moving]
+    lags = [whole_steps(delay, step) if whole else delay / step for delay in delays]
     taps = np.arange(int(np.ceil(np.max(lags, initial=0.0) - 1e-6)) + 1)
     (outputs, inputs), n = G.shape, G.order
     if count * (n + len(taps) * outputs) ** 2 > _MOST_ENTRIES:

@@ -55,15 +55,20 @@ class History:
         return place**_POWERS @ self._coefficients[k - 1]
 
 
+def whole_steps(delay: Array | float, step: float) -> Array:
+    """Rounded down. A delay that misses a step by rounding reaches it."""
+    return np.floor(np.asarray(delay) / step + 1e-6)
+
+
 class StepHistory:
-    """The same in discrete time, where a lag is rounded to whole steps."""
+    """The same in discrete time, where a lag is rounded down to whole steps."""
 
     def __init__(self, before: Signal, step: float) -> None:
         self._before, self._step = before, step
         self.values: list[Array] = []
 
     def read(self, t: float, lag: float, near: float) -> tuple[Array, float]:
-        k = len(self.values) - round(lag / self._step)
+        k = len(self.values) - int(whole_steps(lag, self._step))
         if k == len(self.values):
             return 0 * self._before(t), 1.0
         return self.values[k] if k >= 0 else self._before(k * self._step), 0.0

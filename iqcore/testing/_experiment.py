@@ -14,8 +14,9 @@ from iqcore._linear.statespace import StateSpace
 from iqcore._model.factorization import Factorization
 from iqcore._model.operators import Nonlinearity, Operator, PureDelay, VaryingGain
 from iqcore._model.uncertainty import centre_of
+from iqcore._simulation.history import whole_steps
 from iqcore.testing._family import Family
-from iqcore.testing._grid import Delay, grid, source, whole_steps
+from iqcore.testing._grid import Delay, grid, source
 from iqcore.testing._integrate import Integrator, gauss, quadratic_fit, run, snapped
 from iqcore.testing._signals import weights
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from iqcore._linear.arrays import Array
 from iqcore._model.operators import Operator, PureDelay, VaryingDelay, VaryingGain
+from iqcore._simulation.history import whole_steps
 from iqcore.testing._signals import corners
 
 Delay = PureDelay | VaryingDelay
@@ -21,11 +22,6 @@ def switching_times(schedule: VaryingGain | VaryingDelay, end: float) -> Array:
     """The operator's instants, repeated up to `end` if it is periodic."""
     laps = np.arange(np.ceil(end / schedule.times[-1]) if schedule.periodic else 1)
     return np.append(0, laps[:, None] * schedule.times[-1] + schedule.times[1:])
-
-
-def whole_steps(delay: Array | float, step: float) -> Array:
-    """Rounded down. A delay that misses a step by rounding reaches it."""
-    return np.floor(np.asarray(delay) / step + 1e-6)
 
 
 def source(delay: Delay, t: Array, step: float | None) -> Array:

@@ -15,10 +15,11 @@ from iqcore._linear.response import Response, is_stable, peak_gain
 from iqcore._linear.statespace import StateSpace
 from iqcore._model.operators import Nonlinearity, Operator, PureDelay, VaryingDelay, VaryingGain
 from iqcore._model.uncertainty import Properties, Uncertainty, centre_of
+from iqcore._simulation.history import whole_steps
 from iqcore.testing._attack import bends
 from iqcore.testing._counterexample import ConformanceError, in_words
 from iqcore.testing._experiment import TOLERANCE
-from iqcore.testing._grid import Delay, longest_delay, source, whole_steps
+from iqcore.testing._grid import Delay, longest_delay, source
 
 _SAMPLES = 200
 _NEGLIGIBLE = 1e-6

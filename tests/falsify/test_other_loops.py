@@ -140,6 +140,22 @@ def test_a_delay_that_varies_is_worse_than_any_constant_one(step):
     assert isinstance(worst.witness.members[0], VaryingDelay)
 
 
+@attrs.frozen
+class RampingDelay(TimeVaryingDelay):
+    """It draws as in continuous time, and leaves the rounding to the library."""
+
+    def draw(self, rng, time_scale):
+        top = self.max_delay
+        return VaryingDelay([0, 1, 7, 8], [0, top, top, 0], periodic=True)
+
+
+def test_a_discrete_delay_is_rounded_down():
+    """x⁺ = x - 0.9 x(k - τ) decays for a delay of up to one step, and grows for two."""
+    plant = MatrixPlant(1, Bp=-0.9, Cq=1, sample_time=1.0)
+    assert searched(Problem(plant, RampingDelay(1, 1.9))).status == "not_certified"
+    assert searched(Problem(plant, RampingDelay(1, 2.9))).status == "impossible"
+
+
 def held(step, *blocks, gain=-1.0, **more):
     """The spring under a sampled damper."""
     plant = spring(Bu=1, **({"Bp": 1, "Cq": 1} if blocks else {}))

@@ -71,6 +71,8 @@ def test_discrete_signals_and_members_act_at_their_samples():
     assert e(Delay(1, 0.3), PureDelay(0.3)) == [0, 0, 0, 1, 2, 3, 4, 5, 6]
     late = VaryingDelay([0, 0.3, 0.6], [0, 0.2, 0], hold=True, periodic=True)
     assert e(Delay(1, 0.3), late) == [1, 2, 3, 2, 3, 4, 7, 8, 0]
+    ramp = VaryingDelay([0, 0.4], [0, 0.28])  # 0, 0.7, 1.4, 2.1 and then 2.8 steps, rounded down
+    assert e(Delay(1, 0.3), ramp) == [1, 2, 2, 2, 3, 4, 5, 6, 7]
     flips = VaryingGain([0, 0.3, 0.6], [[[1]], [[-1]], [[1]]], hold=True, periodic=True)
     assert e(TimeVaryingScalar(1, 1), flips) == [1, 2, 3, -4, -5, -6, 7, 8, 0]
     with pytest.raises(InputError, match="multiple of the sample time"):
