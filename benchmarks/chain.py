@@ -100,6 +100,11 @@ def anti_windup(states: int) -> iqcore.Problem:
     return iqcore.Problem(_plant(given | {"Cy": given["Ce"]}), _VARYING, _LIMITS, law)
 
 
+def regional_anti_windup(states: int) -> iqcore.Problem:
+    """The same for bounded disturbances, which are large enough to saturate the actuators."""
+    return attrs.evolve(anti_windup(states), objective=iqcore.Objective(disturbance_norm=1.0))
+
+
 def _sensed(states: int) -> dict[str, np.ndarray]:
     """d and e are next to the ends, whose positions are measured. Noise joins d, and effort e."""
     given, eye = matrices(states, pushed=_NEXT_TO_ENDS), np.eye(2)

@@ -72,7 +72,7 @@ def _prepared(job: str, size: int, who: str) -> Callable[[], float]:
     solve = iqcore.synthesize
     if job in ("analysis", "parameters", "attraction"):
         solve = iqcore.analyze
-    elif job == "anti_windup":
+    elif job.endswith("anti_windup"):
         solve = iqcore.anti_windup
     if who == "analysis":
         problem, solve = solve(problem, registry=registry).closed_loop, iqcore.analyze

@@ -207,8 +207,15 @@ def skew(name: str, size: int) -> Affine:
 
 def free(name: str, rows: int = 1, columns: int = 1) -> Affine:
     """A matrix of parameters without any constraint."""
-    count = rows * columns
-    return Unknown(name, np.eye(count).reshape(count, rows, columns)).expression()
+    return patterned(name, np.ones((rows, columns), bool))
+
+
+def patterned(name: str, pattern: Array) -> Affine:
+    """The same, with zeros where the pattern is false."""
+    places = np.flatnonzero(pattern)
+    entries = np.zeros((len(places), pattern.size))
+    entries[np.arange(len(places)), places] = 1
+    return Unknown(name, entries.reshape(len(places), *pattern.shape)).expression()
 
 
 def block_matrix(rows: Sequence[Sequence[Any]]) -> Affine:

@@ -31,7 +31,7 @@ def kyp_size(order: int, borders: int, unknowns: int) -> tuple[float, float]:
     rows = order * borders
     gram = rows**3 / 3 + rows**2 * unknowns + rows * unknowns**2 + 20 * borders**2 * order**3
     memory = 8.0 * (4 * (rows + unknowns) ** 2 + 200 * order**2)
-    return 8e-3 + (gram + 600 * order**3) / 1e10, memory
+    return 1.5e-2 + (gram + 600 * order**3) / 1e10, memory
 
 
 def maximize_kyp(program: KYPProgram, effort: Effort) -> tuple[Solution, Array, Array]:

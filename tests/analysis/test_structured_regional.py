@@ -16,7 +16,8 @@ from iqcore._linear.modes import Modes
 from iqcore._model.multiplier import Context
 from iqcore._search.budget import Budget
 from iqcore._synthesis.incumbent import Incumbent
-from iqcore._synthesis.starts.structured import design_by_kyp
+from iqcore._synthesis.starts.augmentation import static_compensator
+from iqcore._synthesis.starts.structured import compensator_by_kyp, design_by_kyp
 from iqcore_plugins.rate_bounded import RateBoundedScalar
 from iqcore_plugins.time_varying import TimeVaryingScalar
 
@@ -131,6 +132,34 @@ def test_no_design_for_a_disturbance_that_outruns_the_actuator():
 
 def test_a_program_that_would_not_fit_is_refused():
     assert designed(drawn(0), memory_limit=1e-6).cause == "too_large"
+
+
+@pytest.mark.parametrize("step", [None, 0.2])
+def test_a_compensator_has_the_guarantee_of_the_dense_lmi(step):
+    closed = saturating(drawn(1, step=step))
+    closed = attrs.evolve(closed, objective=attrs.evolve(closed.objective, slack=0.0))
+    incumbent = Incumbent(closed, select(closed, STATIC, None), Budget(Settings()))
+    compensator_by_kyp(incumbent, static_compensator(closed))
+    dense = iqcore.anti_windup(closed, STATIC, settings=Settings(route="lmi"))
+    assert incumbent.cost == pytest.approx(dense.gamma, rel=0.005)
+    assert incumbent.choice()[1].result.controller.Dw.any()
+
+
+def test_a_large_regional_compensator_needs_no_dense_program():
+    # An integrator that winds up, around a lag with a tail of states that e does not see.
+    n, limits = 30, Settings(memory_limit=0.01)
+    A, first = np.diag(-np.linspace(1, 3, n)) + np.eye(n, k=-1), np.eye(n, 1)
+    law = Controller(A=0, B=1, C=-4, D=-2, measurement="output")
+
+    def protected(size, settings=None):
+        into = first[:size]
+        plant = MatrixPlant(A[:size, :size], Bd=into, Bu=into, Ce=into.T, Cy=into.T)
+        problem = Problem(plant, (), Saturation(1), law, Objective(disturbance_norm=2.0))
+        return iqcore.anti_windup(problem, "regional_sector", settings=settings)
+
+    result = protected(n, limits)
+    assert result.gamma == pytest.approx(protected(1).gamma, rel=0.015)
+    assert iqcore.verify(result)
 
 
 def test_a_large_region_of_attraction_needs_no_dense_program():

@@ -13,11 +13,11 @@ import numpy as np
 from iqcore._analysis.dual.model import DualModel
 from iqcore._linear.affine import (
     Affine,
-    Unknown,
     block_matrix,
     diagonal_blocks,
     free,
     nonnegative,
+    patterned,
     plus_transpose,
     symmetric,
 )
@@ -51,11 +51,9 @@ class DualProgram:
         Q = diagonal_blocks(symmetric("hidden", hidden), symmetric("Q", n - hidden))
         M = nonnegative("M", nw) if model.decoupled else nonnegative("M") * np.eye(nw)
         FQ = free("F", nv, n - hidden) @ np.eye(n)[hidden:]
-        entries = np.eye(nv * nw).reshape(nv * nw, nv, nw)
-        allowed = np.zeros(nv * nw, bool) if from_w is None else from_w.reshape(-1)
         GQ = free("G", len(model.levels), n)
         trims = tuple(free("trim") * np.eye(nw) for _ in model.products if triangular)
-        HM = Unknown("H", entries[allowed]).expression()
+        HM = patterned("H", np.zeros((nv, nw), bool) if from_w is None else from_w)
         return cls(model, Q, M, FQ, HM, GQ, triangular, trims)
 
     def closed(self, signal: Array) -> Affine:

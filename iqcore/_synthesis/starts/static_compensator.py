@@ -25,11 +25,11 @@ from iqcore._iqc.frequency_response import FrequencyResponse
 from iqcore._iqc.terms import IQC
 from iqcore._linear.affine import (
     Affine,
-    Unknown,
     as_affine,
     block_matrix,
     diagonal_blocks,
     nonnegative,
+    patterned,
     plus_transpose,
 )
 from iqcore._linear.arrays import Array, adjoint
@@ -137,8 +137,7 @@ class StaticDesign:
         if coupled or any(iqc.factorization.reads_derivative for iqc, _ in dead_zone.parts):
             free[form.fixed.order :] = False  # neither kind of IQC allows an algebraic loop
         self._has_loop = free[form.fixed.order :].any()
-        entries = np.eye(free.size)[free.reshape(-1)]
-        self._HM = Unknown("H", entries.reshape(-1, *free.shape)).expression()
+        self._HM = patterned("H", free)
         middles = [_crossed(block_matrix([[self._M], [self._HM]]))]
         self._conditions = [self._M[i, i] for i in range(nw)]
         for block in blocks:

@@ -1,4 +1,4 @@
-"""Regional state feedback by the LMI in Q and FQ, solved in O(n³) a step."""
+"""Regional state feedback and static anti-windup by the LMI in Q, solved in O(n³) a step."""
 
 from __future__ import annotations
 
@@ -20,15 +20,21 @@ from iqcore._model.controller import Controller
 from iqcore._model.loop import SATURATION
 from iqcore._model.multiplier import Context
 from iqcore._model.problem import Problem, is_regional
+from iqcore._sdp import Effort
 from iqcore._synthesis.incumbent import Candidate, Incumbent
-from iqcore._synthesis.starts.augmentation import static_feedback
+from iqcore._synthesis.starts.augmentation import Augmentation, static_feedback
+from iqcore._synthesis.starts.convex import ConvexDesign
 from iqcore._verifier.stability import has_pole_region
+
+
+def states_the_claim(problem: Problem) -> bool:
+    limited = problem.saturation is not None and is_regional(problem)
+    return limited and has_kyp_form(problem) and not problem._measure.weighted
 
 
 def prefers_kyp(problem: Problem) -> bool:
     """Whether the program states the claim, and Newton's search does not or would be slower."""
-    limited = problem.saturation is not None and is_regional(problem)
-    if not (limited and has_kyp_form(problem)) or problem._measure.weighted:
+    if not states_the_claim(problem):
         return False
     if not has_riccati_form(problem):
         return True
@@ -54,8 +60,7 @@ def design_by_kyp(incumbent: Incumbent) -> tuple[Candidate, Proof] | None:
         return None
     if not (len(model.families) or len(model.e)):
         model = _in_modal_units(model)
-    gap = min(max(problem.objective.slack, 1e-3), 0.1)
-    point = lowest_cost_by_kyp(model, problem, incumbent.budget.effort(gap))
+    point = lowest_cost_by_kyp(model, problem, _effort(incumbent))
     if not isinstance(point, DualPoint):
         incumbent.record(None, Failure(point.status, skipped=tuple(skipped)))
         return None
@@ -69,6 +74,29 @@ def design_by_kyp(incumbent: Incumbent) -> tuple[Candidate, Proof] | None:
         incumbent.record(None, proof)
         return None
     return attrs.evolve(candidate, start=Start.of(proof)), proof.skipping(skipped)
+
+
+def compensator_by_kyp(incumbent: Incumbent, form: Augmentation) -> None:
+    """Offer the best static compensator for the regional sector condition.
+
+    A block without a static multiplier is at its centre in the program, though not in the proof.
+    """
+    problem, (iqcs, _) = incumbent.problem, form.iqcs(incumbent.selection, Context())
+    base = sector_of(products_of(iqcs, 1.0))
+    if base is None or not base.regional:
+        return
+    incumbent.budget.report("design for the best guarantee")
+    design = ConvexDesign(form, [x for x in iqcs if x.port.key != SATURATION], ((base, 1.0),))
+    point = lowest_cost_by_kyp(design.model, problem, _effort(incumbent), form.from_w)
+    if isinstance(point, DualPoint):
+        incumbent.offer(design.candidate(incumbent, point), point.cost)
+    else:
+        incumbent.record(None, Failure(point.status))
+
+
+def _effort(incumbent: Incumbent) -> Effort:
+    """The program ends within the slack, well inside its feasible set, where gains are moderate."""
+    return incumbent.budget.effort(min(max(incumbent.problem.objective.slack, 1e-3), 0.1))
 
 
 def _in_modal_units(model: DualModel) -> DualModel:

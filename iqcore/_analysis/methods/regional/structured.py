@@ -44,7 +44,7 @@ def program_cost(problem: Problem, order: int, channels: int, limits: int, small
     """About how many seconds one program takes, for so many channels, limits and parameters."""
     vertices = problem.objective.region_vertices
     held = 0 if vertices is None else min(len(vertices), VERTICES_A_ROUND)
-    return 25 * kyp_size(order, channels + limits + held, order * limits + small)[0]
+    return 20 * kyp_size(order, channels + limits + held, order * limits + small)[0]
 
 
 @final
@@ -58,7 +58,7 @@ class RegionalStructured(Method):
             return math.inf
         n, inputs, parameters = dimensions(task, iqcs)
         limits = task.response.loop.ports[-1].block.shape[0]
-        return 4 * program_cost(task.problem, n, inputs, limits, parameters)
+        return 3 * program_cost(task.problem, n, inputs, limits, parameters)
 
     def prove(self, task: Task, iqcs: Sequence[IQC], hint: Hint) -> Attempt:
         if fails_unsaturated(task, iqcs, hint):

@@ -1,8 +1,9 @@
-"""The regional inequality in Q = P⁻¹ as a `KYPProgram`, for an analysis or for state feedback.
+"""The regional inequality in Q = P⁻¹ as a `KYPProgram`, for an analysis or for a design.
 
-X is Q, and Y is GQ with each row in units of its limit. A design has u = Gξ, which loses nothing:
-no actuator then saturates within the ellipsoid, and w drops out. One matrix C bounds all that is
-asked of Q⁻¹, through [[Q, Rᵀ], [R, C]] > 0, where R stacks Y and the vertices.
+X is Q, and Y is GQ with each row in units of its limit. State feedback has u = Gξ, which loses
+nothing: no actuator then saturates within the ellipsoid, and w drops out. A static compensator adds
+only the few entries of HM. One matrix C bounds all that is asked of Q⁻¹, through
+[[Q, Rᵀ], [R, C]] > 0, where R stacks Y and the vertices.
 
 In discrete time the rows of the increment are maximised away. If the inequality has the terms
 2ηᵀ(Qh + Yᵀg) in continuous time, that adds hᵀQh + 2hᵀYᵀg + gᵀYQ⁻¹Yᵀg, and C bounds the last.
@@ -17,7 +18,7 @@ from scipy import linalg
 from iqcore._analysis.dual.guarantee import DualPoint, cost_unit, has_cost, level_of
 from iqcore._analysis.dual.model import DualModel
 from iqcore._analysis.dual.program import DualProgram
-from iqcore._linear.affine import Affine, as_affine, block_matrix, nonnegative, symmetric
+from iqcore._linear.affine import Affine, as_affine, block_matrix, nonnegative, patterned, symmetric
 from iqcore._linear.arrays import Array, selectors
 from iqcore._model.problem import Problem, asks_gain
 from iqcore._sdp import Effort, Solution
@@ -33,9 +34,12 @@ def has_kyp_form(problem: Problem) -> bool:
     return not problem._measure.has_side_conditions
 
 
-def lowest_cost_by_kyp(model: DualModel, problem: Problem, effort: Effort) -> DualPoint | Solution:
+def lowest_cost_by_kyp(
+    model: DualModel, problem: Problem, effort: Effort, from_w: Array | None = None
+) -> DualPoint | Solution:
     """The optimum, whose program holds the numbers of Q and of its products, or the failure.
 
+    With `from_w`, the model's v is a compensator's Hw with these entries, and not a state feedback.
     Each vertex makes a step dearer, so a few are imposed, and those that are left outside join.
     """
     vertices, chosen = _vertices(model, problem), np.zeros(0, int)
@@ -45,7 +49,7 @@ def lowest_cost_by_kyp(model: DualModel, problem: Problem, effort: Effort) -> Du
         chosen = order[: min(rank, VERTICES_A_ROUND)]
     best: DualPoint | Solution = Solution("broke_down")
     for _ in range(_ROUNDS):
-        point = _optimum(model, problem, vertices[chosen], effort)
+        point = _optimum(model, problem, vertices[chosen], effort, from_w)
         if not isinstance(point, DualPoint) or not len(vertices):
             return best if isinstance(best, DualPoint) else point
         squares = (vertices.T * np.linalg.solve(point.solution(point.program.Q), vertices.T)).sum(0)
@@ -69,15 +73,15 @@ def _vertices(model: DualModel, problem: Problem) -> Array:
 
 
 def _optimum(
-    model: DualModel, problem: Problem, vertices: Array, effort: Effort
+    model: DualModel, problem: Problem, vertices: Array, effort: Effort, from_w: Array | None
 ) -> DualPoint | Solution:
     (n, _, nw, _, nv), k, level = model.sizes, len(model.levels), level_of(problem, model)
-    to_G = np.diag(model.levels) / level**0.5
-    to_F = np.linalg.solve(model.u[:, model.columns("v")], to_G) if nv else np.zeros((0, k))
-    M = as_affine(np.eye(nw)) if nv else nonnegative("M", nw)
-    if not (nv or model.decoupled):
-        M = nonnegative("M") * np.eye(nw)
-    Q, FQ, HM, GQ = (as_affine(np.zeros(x)) for x in ((n, n), (nv, n), (nv, nw), (k, n)))
+    to_G, to_F = np.diag(model.levels) / level**0.5, np.zeros((nv, k))
+    M = nonnegative("M", nw) if model.decoupled else nonnegative("M") * np.eye(nw)
+    if nv and from_w is None:
+        to_F, M = np.linalg.solve(model.u[:, model.columns("v")], to_G), as_affine(np.eye(nw))
+    Q, FQ, GQ = (as_affine(np.zeros(shape)) for shape in ((n, n), (nv, n), (k, n)))
+    HM = patterned("H", np.zeros((nv, nw), bool) if from_w is None else from_w)
     program = DualProgram(model, Q, M, FQ, HM, GQ, 0.0, ())
     cost, C = nonnegative("cost"), symmetric("C", k + len(vertices))
     R = np.vstack([np.zeros((k, n)), vertices])
@@ -88,7 +92,7 @@ def _optimum(
             goal=cost * -float(has_cost(problem)),
             dissipation=_dissipation(program, cost, to_F, to_G, C[:k, :k]),
             ellipsoid=Condition.bordered(block_matrix([[Q, R.T], [R, C]]), np.eye(len(R), k)),
-            conditions=conditions + [M[i, i] for i in range(0 if nv else nw)],
+            conditions=conditions + [M[i, i] for i in range(0 if to_F.any() else nw)],
         ),
         effort,
     )
@@ -104,12 +108,12 @@ def _dissipation(
 ) -> Condition:
     """The program's inequality, whose Q is zero, with FQ = to_F Y and GQ = to_G Y put in."""
     model = program.model
-    n, _, nw, _, nv = model.sizes
+    n, _, nw, _, _ = model.sizes
     e, _ = model.unscaled.loop.measure.supply(model.e, model.e)
     q = [model.q[family.port.q] for family in model.families]
     others = np.vstack([model.squares, e, *q])
     on_state, on_w, on_increment, on_others = selectors(n, nw, len(model.increment), len(others))
-    kept = np.vstack([on_state, on_w[: 0 if nv else nw], on_others])
+    kept = np.vstack([on_state, on_w[: 0 if to_F.any() else nw], on_others])
     T = kept @ np.vstack([model.change, sum(model.products), model.increment, others])
     h = T[:, :n].T
     g = (T[:, model.columns("v")] @ to_F - kept @ on_w.T @ model.region @ to_G).T
