@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any, Literal
+from collections.abc import Iterable, Sequence
+from typing import Literal
 
 import attrs
 import numpy as np
@@ -12,13 +12,14 @@ import numpy as np
 from iqcore._iqc.parameters import weighing
 from iqcore._iqc.terms import IQC
 from iqcore._linear.arrays import Array, block_diagonal, combined, largest, spans
-from iqcore._model.problem import Problem
+from iqcore._model.problem import Problem, without_pole_region
 from iqcore._model.result import Certificate, Result, Skipped, Term
 from iqcore._model.uncertainty import fields_of
 from iqcore._registry import Registry, version_of
 from iqcore._sdp import Outcome
 from iqcore._verifier.check import check_guarantee
 from iqcore._verifier.memo import Memo
+from iqcore._verifier.stability import has_pole_region
 
 ANY_MULTIPLE = 1e9
 """The `region_scale` of a global proof, which attracts every multiple."""
@@ -65,6 +66,10 @@ class Failure:
 
 
 Attempt = Proof | Failure
+
+
+def left_out(iqcs: Iterable[IQC], reason: str = "it does not improve the bound") -> list[Skipped]:
+    return [Skipped(iqc.port.key, iqc.multiplier.name, reason) for iqc in iqcs]
 
 
 def better(first: Attempt, second: Attempt) -> Attempt:
@@ -138,12 +143,10 @@ def certify(
 
 def _guaranteed(problem: Problem) -> Problem:
     """The problem without what its objective asks beside the guarantee."""
-    asked: dict[str, Any] = dict.fromkeys(
-        ("max_gamma", "min_decay", "min_damping", "max_frequency")
-    )
-    if all(getattr(problem.objective, name) is None for name in asked):
+    goal = problem.objective
+    if goal.max_gamma is None and not has_pole_region(goal):
         return problem
-    return attrs.evolve(problem, objective=attrs.evolve(problem.objective, **asked))
+    return without_pole_region(attrs.evolve(problem, objective=attrs.evolve(goal, max_gamma=None)))
 
 
 def _decay_rate(problem: Problem, decay: float) -> float | None:

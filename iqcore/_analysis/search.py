@@ -19,7 +19,7 @@ from iqcore._analysis.methods.regional.lmi import RegionalLMI, Start
 from iqcore._analysis.methods.regional.riccati import RegionalRiccati
 from iqcore._analysis.methods.regional.structured import RegionalStructured
 from iqcore._analysis.methods.sampled import RegionalSampledLMI, SampledLMI
-from iqcore._analysis.proof import Attempt, Failure, Proof, better
+from iqcore._analysis.proof import Attempt, Failure, Proof, better, left_out
 from iqcore._analysis.task import Task
 from iqcore._analysis.weighting import best_weighted
 from iqcore._iqc.feedthrough import direct_path_fault
@@ -166,7 +166,7 @@ class Search:
             before, size = size, dimensions(task, iqcs)
             if size == before or (passed and len(context.poles) <= passed):
                 continue
-            cost = self._methods(iqcs, regional=regional)[0][0]
+            cost = self.cost(iqcs, regional=regional)
             if before is not None and not self._affordable(cost, "a richer basis"):
                 break
             close = best.cost <= self.enough * (1 + (task.budget.settings.gap or 0))
@@ -184,6 +184,10 @@ class Search:
             if self._done(best) or idle == 2 or task.budget.spent:
                 break
         return best
+
+    def cost(self, iqcs: Sequence[IQC], *, regional: bool) -> float:
+        """The nominal seconds of the cheapest method, with these multipliers."""
+        return self._methods(iqcs, regional=regional)[0][0]
 
     def _affordable(self, cost: float, purpose: str) -> bool:
         return cost <= _WORTH[purpose] * self.task.budget.settings.time_limit
@@ -258,13 +262,11 @@ class Search:
             covered = {iqc.port.key for iqc in proof.iqcs if iqc not in family}
             if not (idle := [iqc for iqc in family if iqc.port.key in covered]):
                 continue
-            reason = "it does not improve the bound"
-            skipped = [Skipped(iqc.port.key, iqc.multiplier.name, reason) for iqc in idle]
             rest = [iqc for iqc in proof.iqcs if iqc not in idle]
-            cost = task.budget.work - started + quick._methods(rest, regional=regional)[0][0]
+            cost = task.budget.work - started + quick.cost(rest, regional=regional)
             if task.budget.spent or not self._affordable(cost, "a smaller proof"):
                 break
-            trial = quick._attempt(rest, (*proof.result.skipped, *skipped), regional, proof)
+            trial = quick._attempt(rest, (*proof.result.skipped, *left_out(idle)), regional, proof)
             if isinstance(trial, Proof) and trial.cost <= limit:
                 proof = trial
             elif len(idle) > 1:

@@ -11,7 +11,7 @@ import numpy as np
 from iqcore._analysis.lower_bounds.disproof import has_centre
 from iqcore._analysis.lower_bounds.frozen import nominal_gain
 from iqcore._analysis.methods.regional.lmi import Start
-from iqcore._analysis.proof import Attempt, Failure, Proof, better
+from iqcore._analysis.proof import Attempt, Failure, Proof, better, left_out
 from iqcore._analysis.search import TOLERANCE, Search
 from iqcore._analysis.selection import Selection
 from iqcore._analysis.task import Task
@@ -28,6 +28,8 @@ AFFORDABLE = 5.0
 """The nominal seconds that a step of a design may cost, unless nothing is proven without it."""
 RUNGS = 3
 """The bases that a controller is analysed with. Only the chosen controller gets them all."""
+SPENT = 0.85
+"""The share of the slack that a design program spends. The analysis needs the rest."""
 
 
 @attrs.frozen(eq=False)
@@ -64,12 +66,8 @@ class Candidate:
         regional = proof.certificate.level is not None
         iqcs, skipped = every.essential_iqcs(task.problem, proof.iqcs[0].context, regional=regional)
         used = [(iqc.port.key, iqc.multiplier) for iqc in proof.iqcs]
-        skipped += [
-            Skipped(iqc.port.key, iqc.multiplier.name, "the design does not need it")
-            for iqc in iqcs
-            if (iqc.port.key, iqc.multiplier) not in used
-        ]
-        return proof.skipping(skipped)
+        idle = (iqc for iqc in iqcs if (iqc.port.key, iqc.multiplier) not in used)
+        return proof.skipping(skipped + left_out(idle, "the design does not need it"))
 
 
 @attrs.define(eq=False)

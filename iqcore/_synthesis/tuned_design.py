@@ -20,7 +20,7 @@ from iqcore._model.measures import STABILITY, DecayRate
 from iqcore._model.multiplier import Context
 from iqcore._model.problem import Problem, asks_gain, is_regional
 from iqcore._search.bfgs import Minimum
-from iqcore._synthesis.incumbent import Incumbent
+from iqcore._synthesis.incumbent import RUNGS, Incumbent
 from iqcore._synthesis.starts.state_feedback import has_cheap_lmi
 from iqcore._synthesis.structures import Structure, system_of, tunable
 from iqcore._synthesis.tuner.bound import BoundTuner, DecayTuner
@@ -32,7 +32,7 @@ from iqcore._synthesis.tuner.signals import with_stand_in_gain
 from iqcore._synthesis.tuner.slack import simpler_controllers
 from iqcore._synthesis.tuner.starts import Starts, has_figure
 
-_RANDOM_STARTS, _DRAWS, _ROUNDS, _RUNGS = 6, 4, 4, 3
+_RANDOM_STARTS, _DRAWS, _ROUNDS = 6, 4, 4
 _SLACK_SHARE = 0.8
 _CLOSE = 1.005
 
@@ -146,7 +146,7 @@ def _is_settled_by(incumbent: Incumbent, tuner: MemberTuner, best: Minimum) -> b
         return False
     free = problem.saturation is None
     close = shown * _close(incumbent) ** (1 if free else 2)
-    attempt = attrs.evolve(candidate.search(shown if free else close), rungs=_RUNGS).unpruned()
+    attempt = attrs.evolve(candidate.search(shown if free else close), rungs=RUNGS).unpruned()
     if free:
         attempt = tightened(candidate.task, attempt, lower_bound(candidate.task))
     incumbent.record(candidate, attempt)

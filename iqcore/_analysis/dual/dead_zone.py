@@ -124,6 +124,11 @@ def sector_of(products: Sequence[Product]) -> Product | None:
     return max(sectors, key=lambda product: product.regional, default=None)
 
 
+def regional_sector_of(iqcs: Sequence[IQC]) -> Product | None:
+    sector = sector_of(products_of(iqcs, 1.0))
+    return sector if sector is not None and sector.regional else None
+
+
 def regional_index(iqcs: Sequence[IQC]) -> int | None:
     """The IQC whose G is sought. Any other regional IQC has G = 0."""
     for index, iqc in enumerate(iqcs):

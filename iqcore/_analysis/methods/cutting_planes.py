@@ -9,17 +9,19 @@ import attrs
 import numpy as np
 
 from iqcore._analysis.task import Task
+from iqcore._iqc.frequency_grid import FrequencyGrid
 from iqcore._iqc.inequality import Inequality, Weights
 from iqcore._iqc.parameters import Parameters
 from iqcore._linear.affine import Affine, coefficients_of, nonnegative, unknowns_of
 from iqcore._linear.arrays import Array, adjoint, spans
-from iqcore._linear.response import Response, around, spectral_norms, summits
+from iqcore._linear.response import Response, spectral_norms, summits
 from iqcore._sdp import Effort, Outcome, Solution
 from iqcore._sdp.program import Batch, Point, Program, batches_of
 from iqcore._sdp.solve import solve
 
 _ROUNDS = 40
-_CUTS_A_ROUND = 8
+_LEAST_MARGIN = 0.05
+"""Between the cuts, as a share of the margin at them."""
 _REMEMBERED = 16
 _FIRST_ENTRIES = 10**6
 """Beyond this much data, a cut on a guess costs more than the round that it may save."""
@@ -36,8 +38,8 @@ class Candidate:
     """The frequency and the dual matrix of each cut."""
 
 
-class Cuts:
-    """A growing grid of frequencies, and those of them at which the inequality is imposed."""
+class Cuts(FrequencyGrid):
+    """The grid of a task's inequality, and the program that its cuts make."""
 
     def __init__(self, task: Task, signals: Inequality, space: Parameters) -> None:
         """`signals` is the task's, which is centred so that its dynamics are stable."""
@@ -48,18 +50,16 @@ class Cuts:
             self.response = task.response.at.seen_by(system.C, system.D)
         else:
             self.response = Response(system)
-        *self._z, self._e, self._d = spans([len(s) for s in signals.signals()])
-        self.omegas = self.response.grid()
-        self._samples = self.response(self.omegas)
+        *self._filtered, self._e, self._d = spans([len(s) for s in signals.signals()])
+        super().__init__(self.response, self.response.grid())
         t = nonnegative("t")
         self._conditions = batches_of([t, *space.conditions()], [space.unknown, *unknowns_of(t)])
-        self._imposed: list[float] = []
         self._solved: dict[object, Point] = {}
         self._blocks = np.zeros((len(space) + 2, 0, system.shape[1], system.shape[1]), complex)
         self._impose(self._first_cuts())
         self._critical = task.critical
         self.extend(np.array(task.critical))
-        known = np.isin(self.omegas, task.critical) & ~np.isin(self.omegas, self._imposed)
+        known = np.isin(self.omegas, task.critical) & ~self.is_cut
         if known.any():
             self._impose(np.flatnonzero(known))
 
@@ -67,24 +67,24 @@ class Cuts:
         last = len(self.omegas) - 1
         found = [np.array([0, last])]
         found += [
-            summits(spectral_norms(self._samples[:, at] * self._units), 2)
-            for at in (*self._z, self._e)
+            summits(spectral_norms(self.samples[:, at] * self._units), 2)
+            for at in (*self._filtered, self._e)
         ]
         found.append(np.linspace(0, last, 3 + min(len(self._space) // 4, 20)).astype(int))
         every = np.unique(np.concatenate(found))
         most = max(_FIRST_ENTRIES // (len(self._blocks) * len(self._units) ** 2), 6)
         if len(every) <= most:
             return every
-        peaks = summits(spectral_norms(self._samples[:, self._e] * self._units), 2)
+        peaks = summits(spectral_norms(self.samples[:, self._e] * self._units), 2)
         spread = every[np.linspace(0, len(every) - 1, most - len(peaks)).astype(int)]
         return np.union1d(peaks, spread)
 
     def _impose(self, indices: Array) -> None:
-        samples = self._samples[indices] * self._units
+        samples = self.samples[indices] * self._units
         e, d = samples[:, self._e], samples[:, self._d]
         blocks = np.zeros((len(self._blocks), len(indices), *self._blocks.shape[2:]), complex)
         blocks[0], blocks[-1] = -adjoint(e) @ e, adjoint(d) @ d
-        for k, (iqc, at) in enumerate(zip(self._space.iqcs, self._z, strict=True)):
+        for k, (iqc, at) in enumerate(zip(self._space.iqcs, self._filtered, strict=True)):
             z = samples[:, at]
             wide = z.transpose(1, 0, 2).reshape(z.shape[1], -1)
             Mz = (iqc.middle @ wide.real + 1j * (iqc.middle @ wide.imag)).reshape(
@@ -92,48 +92,18 @@ class Cuts:
             )
             blocks[1:-1] -= self._space.by_unknown(k, adjoint(z) @ Mz.transpose(0, 2, 1, 3))
         self._blocks = np.concatenate([self._blocks, (blocks + adjoint(blocks)) / 2], axis=1)
-        self._imposed += self.omegas[indices].tolist()
-
-    def extend(self, omegas: Array) -> None:
-        """Sample these frequencies too."""
-        new = np.setdiff1d(omegas, self.omegas)
-        if not len(new):
-            return
-        order = np.argsort(np.r_[self.omegas, new])
-        self.omegas = np.r_[self.omegas, new][order]
-        self._samples = np.concatenate([self._samples, self.response(new)])[order]
-
-    def look_between(self, crossings: Array) -> None:
-        """Sample the frequencies at which a Hamiltonian meets the axis, and the bands between."""
-        self.extend(np.r_[crossings, (crossings[1:] + crossings[:-1]) / 2])
+        self.cuts += self.omegas[indices].tolist()
 
     def weights(self, at: Candidate) -> Weights:
         pairs = zip(self._space.iqcs, self._space.thetas(at.y), strict=True)
         return Weights([iqc.middle_at(theta) for iqc, theta in pairs], at.share, at.t)
 
-    def forms(self, at: Candidate) -> tuple[Array, Array]:
-        """The left side on the grid, scaled by the sizes of its terms; and those scales."""
-        z = self._samples
-        Mz = self._signals.middle(self.weights(at)) @ z
-        total, sizes = adjoint(z) @ Mz, np.abs((z.conj() * Mz).real).sum(axis=1)
-        scales = np.where(sizes > 0, sizes, 1.0) ** -0.5
-        return total * scales[:, :, None] * scales[:, None, :], scales
-
-    def _violated(self, at: Candidate) -> Array:
-        """The worst frequencies at which the margin is well below that at the cuts."""
-        for zoom in range(4):
-            heights = np.linalg.eigvalsh(self.forms(at)[0])[:, -1]
-            imposed = np.isin(self.omegas, self._imposed)
-            tops = summits(heights, 3 * _CUTS_A_ROUND)
-            bad = tops[(heights[tops] > 0.05 * min(heights[imposed].max(), 0)) & ~imposed[tops]]
-            if (len(bad) and zoom) or zoom == 3:
-                break
-            self.extend(around(self.omegas, tops[:_CUTS_A_ROUND]))
-        return bad[:_CUTS_A_ROUND]
+    def middle(self, at: Candidate) -> Array:
+        return self._signals.middle(self.weights(at))
 
     def cut(self, at: Candidate) -> bool:
         """Impose the inequality where these numbers violate it, if they do."""
-        if len(violated := self._violated(at)):
+        if len(violated := self.violated(self.middle(at), _LEAST_MARGIN)):
             self._impose(violated)
             self._critical[:] = [*self._critical, *self.omegas[violated]][-_REMEMBERED:]
         return bool(len(violated))
@@ -144,7 +114,7 @@ class Cuts:
         costs[-1] = -float(minimise)
         floor = -(ceiling**2) if minimise else -math.inf
         for round_ in range(_ROUNDS):
-            if (key := (len(self._imposed), effort.gap, floor, minimise)) not in self._solved:
+            if (key := (len(self.cuts), effort.gap, floor, minimise)) not in self._solved:
                 main = Batch(self._blocks, np.arange(len(costs)))
                 self._solved = {
                     key: solve(Program(costs, (main, *self._conditions), floor), effort)
@@ -161,7 +131,7 @@ class Cuts:
             # Cuts that keep coming are stopped by giving up a little more of the optimum.
             spare = effort.gap * 1.4 ** max(round_ - 6, 0) if minimise else 0.9
             duals = point.duals[0] * np.outer(self._units, self._units)
-            cuts = tuple(zip(self._imposed, duals, strict=True))
+            cuts = tuple(zip(self.cuts, duals, strict=True))
             candidate = Candidate(point.y[:-1], float(point.y[-1]), 1 - min(spare, 0.9), cuts)
             if not self.cut(candidate):
                 return candidate

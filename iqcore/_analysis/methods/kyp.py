@@ -89,8 +89,7 @@ def _recover(
                     return quick
             modes, solution = None, solve_riccati(A, B, perturbed)
             if solution.X is None:
-                crossings = solution.crossings
-                cuts.extend(np.r_[crossings, (crossings[1:] + crossings[:-1]) / 2])
+                cuts.look_between(solution.crossings)
                 return attempt if shape is not None else None
             P = solution.X
             for newton_steps in (0, 1, 3, 6):
@@ -113,7 +112,7 @@ def _room(cuts: Cuts, found: Candidate, shape: Array | None) -> Array:
 
     Without a shape, each state gets as much as any other of the room that it has alone.
     """
-    forms, scales = cuts.forms(found)
+    forms, scales = cuts.forms(cuts.middle(found))
     root = np.linalg.cholesky(-forms / found.t)
     states = cuts.response.states(cuts.omegas) * scales[:, None, :] @ adjoint(np.linalg.inv(root))
     if not states.shape[1]:

@@ -19,7 +19,7 @@ from iqcore._analysis.methods.cutting_planes import Candidate as Settled
 from iqcore._analysis.methods.cutting_planes import Cuts
 from iqcore._analysis.methods.kyp import KYP
 from iqcore._analysis.methods.method import sdp_cost
-from iqcore._analysis.proof import Proof
+from iqcore._analysis.proof import Proof, left_out
 from iqcore._analysis.search import TOLERANCE, Search
 from iqcore._analysis.task import Task
 from iqcore._iqc.terms import IQC
@@ -31,7 +31,7 @@ from iqcore._model.multiplier import Context
 from iqcore._model.problem import Problem, is_regional
 from iqcore._model.result import Skipped
 from iqcore._synthesis.bandwidth import Bandwidth
-from iqcore._synthesis.incumbent import AFFORDABLE, Candidate, Incumbent
+from iqcore._synthesis.incumbent import AFFORDABLE, RUNGS, SPENT, Candidate, Incumbent
 from iqcore._synthesis.starts.augmentation import nominal_plant
 from iqcore._synthesis.starts.static_compensator import (
     CompensatedLoop,
@@ -43,13 +43,12 @@ _GAP = 2e-3
 """Of each program, on the squared gain."""
 _WORTH = 3e-3
 """The share of the bound that a richer basis, or a further family of filters, must gain."""
-_STEPS, _RUNGS, _SPENT, _SHARE_OF_TIME = 8, 3, 0.85, 0.5
+_STEPS, _SHARE_OF_TIME = 8, 0.5
 _SMALLER = 0.8
 """The slack is spent only if it shrinks the compensator to this share."""
 _AMPLE = 1e-2
 """A slack that keeps the smaller compensator clear of the edge of its program."""
 _BACK_OFF = (1.2, 2.0, 5.0)
-_IDLE = "it does not improve the bound"
 
 
 @attrs.frozen(eq=False)
@@ -181,7 +180,7 @@ class Alternation:
         if not candidates:
             return None
         self._bases, best = ladder(candidates[0].task.response), None
-        for rung in range(bool(self._dynamic), _RUNGS):
+        for rung in range(bool(self._dynamic), RUNGS):
             for candidate in candidates:
                 ceiling = math.inf if best is None else best.cost * (1 - TOLERANCE)
                 if not (best and (self._is_low(best.cost) or self._budget.spent)):
@@ -234,7 +233,7 @@ class Alternation:
             )
             if lean := self._analysed(best.candidate, best.rung, limit):
                 best = lean
-                self._idle.append(Skipped(SATURATION, iqc.multiplier.name, _IDLE))
+                self._idle += left_out([iqc])
             else:
                 self._selection = selection
         return best
@@ -271,7 +270,7 @@ class Alternation:
         """The smallest compensator within the slack of this cost, if there is any slack."""
         incumbent = self._incumbent
         incumbent.aim = min(incumbent.aim, cost)
-        held = incumbent.limit(_SPENT)
+        held = incumbent.limit(SPENT)
         return design.smallest(held, self._budget.effort(1e-2)) if held > cost else None
 
     def _offer(self, path: list[Iterate]) -> None:

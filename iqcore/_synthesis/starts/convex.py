@@ -29,12 +29,10 @@ from iqcore._model.problem import Problem, asks_gain
 from iqcore._sdp import Effort, Solution, maximize
 from iqcore._synthesis.incumbent import Candidate, Incumbent
 from iqcore._synthesis.starts.augmentation import Augmentation
-from iqcore._synthesis.starts.pole_regions import pole_region, within
+from iqcore._synthesis.starts.pole_regions import LOOP_MARGINS, pole_region, well_posed, within
 
 _CANCELLED = 1e-8
 """A gain this far below the size of its terms is rounding, and no unit."""
-_LOOP_MARGINS = (0.05, 5e-3, 5e-4)
-"""How far from singular I - Dw is kept, and the reciprocal of a bound on Dw, tried in turn."""
 
 
 def is_convex(problem: Problem) -> bool:
@@ -107,9 +105,7 @@ class ConvexDesign:
         self, cost: float, radius: float | None, effort: Effort
     ) -> DualPoint | None:
         """Hold this cost, keep the poles within the radius, and make the rest as good as can be."""
-        margins = (
-            _LOOP_MARGINS if self.form.compensates and self.form.has_loop else _LOOP_MARGINS[:1]
-        )
+        margins = LOOP_MARGINS if self.form.compensates and self.form.has_loop else LOOP_MARGINS[:1]
         return next(filter(None, (self._held(cost, radius, m, effort) for m in margins)), None)
 
     def candidate(self, incumbent: Incumbent, point: DualPoint) -> Candidate | None:
@@ -178,9 +174,7 @@ class ConvexDesign:
                 from_w = program.closed(model.u[:, :n] @ model.change)[:, n:]
                 yield within(from_w, program.M, radius * (self.form.problem._time.step or 1.0))
         elif self.form.has_loop:
-            DwM = program.closed(model.u)[:, n:]
-            yield within(DwM, program.M, 1 / margin)
-            yield 2 * (1 - margin) * program.M - plus_transpose(DwM)
+            yield from well_posed(program.closed(model.u)[:, n:], program.M, margin)
 
 
 def _small_unsaturated_gain(program: DualProgram, merit: Affine, *, gain: bool) -> list[Affine]:

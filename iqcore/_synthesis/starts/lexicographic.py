@@ -14,11 +14,9 @@ from iqcore._analysis.weighting import lowest_over_rates
 from iqcore._model.problem import is_regional
 from iqcore._search.back_off import back_off
 from iqcore._synthesis.bandwidth import Bandwidth
-from iqcore._synthesis.incumbent import Candidate, Incumbent
+from iqcore._synthesis.incumbent import SPENT, Candidate, Incumbent
 from iqcore._synthesis.starts.convex import ConvexDesign
 
-_SPENT = 0.85
-"""The share of the slack that a design program spends. The analysis needs the rest."""
 _BACK_OFF = (1.008, 1.2, 2.0, 5.0)
 _SHRINK, _SHRINKINGS = 2.5, 8
 
@@ -59,10 +57,10 @@ class Optimum:
     @property
     def cost_to_hold(self) -> float:
         """The incumbent's limit, unless that is out of this design's reach."""
-        problem, limit = self.incumbent.problem, self.incumbent.limit(_SPENT)
+        problem, limit = self.incumbent.problem, self.incumbent.limit(SPENT)
         if not has_cost(problem):
             return 1.0
-        own = self.cost * (1 + _SPENT * problem.objective.slack)
+        own = self.cost * (1 + SPENT * problem.objective.slack)
         return limit if limit > self.cost * 1.001 else own
 
     def candidate(self) -> Candidate | None:

@@ -6,14 +6,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from iqcore._iqc.frequency_grid import FrequencyGrid
 from iqcore._linear.affine import Affine, coefficients_of, unknowns_of
-from iqcore._linear.arrays import Array, adjoint, spans
-from iqcore._linear.response import around, summits
+from iqcore._linear.arrays import Array, adjoint
 from iqcore._sdp import Effort, Solution
 from iqcore._sdp.program import Batch, Program, batches_of
 from iqcore._sdp.solve import solve
 
-_ROUNDS, _CUTS_A_ROUND, _FIRST_CUTS, _ZOOMS = 30, 8, 7, 3
+_ROUNDS, _FIRST_CUTS = 30, 7
 _SPARE = 1e-3
 """The share of the positive constant terms by which the inequality may fail between the cuts."""
 _ACTIVE = -0.02
@@ -28,37 +28,19 @@ def least_on_grid(
     stack, sides = coefficients_of(middle, unknowns), batches_of(conditions, unknowns)
     used = np.flatnonzero(stack[1:].any(axis=(1, 2)))
     costs = -coefficients_of(goal, unknowns)[1:, 0, 0]
-    omegas = np.union1d(omegas, critical)
-    z, imposed = signals(omegas), np.isin(omegas, critical)
-    imposed[np.linspace(0, len(omegas) - 1, _FIRST_CUTS).astype(int)] = True
+    grid = FrequencyGrid(signals, np.union1d(omegas, critical))
+    spread = np.linspace(0, len(grid.omegas) - 1, _FIRST_CUTS).astype(int)
+    grid.cuts += [*critical, *grid.omegas[spread]]
     for round_ in range(_ROUNDS):
-        blocks = -adjoint(z[imposed]) @ (stack[np.r_[0, 1 + used], None] @ z[imposed])
+        z = grid.samples[grid.is_cut]
+        blocks = -adjoint(z) @ (stack[np.r_[0, 1 + used], None] @ z)
         point = solve(Program(costs, (Batch((blocks + adjoint(blocks)) / 2, used), *sides)), effort)
         if point.y is None:
             return Solution(point.status)
         spare = _SPARE * 1.4 ** max(round_ - 6, 0) * stack[0].clip(0)
         M = np.tensordot(np.r_[1, point.y], stack, 1) - spare
-        for zoom in range(_ZOOMS + 1):
-            heights = _heights(z, M)
-            tops = summits(heights, 3 * _CUTS_A_ROUND)
-            bad = tops[(heights[tops] > 0) & ~imposed[tops]][:_CUTS_A_ROUND]
-            if (len(bad) and zoom) or zoom == _ZOOMS:
-                break
-            new = around(omegas, tops[:_CUTS_A_ROUND])
-            order = np.argsort(np.r_[omegas, new])
-            omegas, z = np.r_[omegas, new][order], np.concatenate([z, signals(new)])[order]
-            imposed = np.r_[imposed, np.zeros(len(new), bool)][order]
-        if not len(bad):
-            critical[:] = omegas[imposed & (heights > _ACTIVE)]
-            where = zip(unknowns, spans([len(x) for x in unknowns]), strict=True)
-            return Solution(point.status, {x: point.y[at] for x, at in where})
-        imposed[bad] = True
+        if not len(violated := grid.violated(M)):
+            critical[:] = grid.omegas[grid.is_cut & (grid.heights(M) > _ACTIVE)]
+            return Solution.of(point, unknowns)
+        grid.cuts += grid.omegas[violated].tolist()
     return Solution("broke_down")
-
-
-def _heights(z: Array, M: Array) -> Array:
-    """The largest eigenvalue of z*Mz at each frequency, as a share of the sizes of its terms."""
-    Mz = M @ z
-    sizes = np.abs((z.conj() * Mz).real).sum(axis=1)
-    scales = np.where(sizes > 0, sizes, 1.0) ** -0.5
-    return np.linalg.eigvalsh(adjoint(z) @ Mz * scales[:, :, None] * scales[:, None])[:, -1]

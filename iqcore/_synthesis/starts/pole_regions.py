@@ -15,6 +15,9 @@ from iqcore._linear.affine import Affine, block_matrix, diagonal_blocks, plus_tr
 from iqcore._linear.time_domain import TimeDomain
 from iqcore._model.problem import Objective
 
+LOOP_MARGINS = (0.05, 5e-3, 5e-4)
+"""How far from singular I - Dw is kept, and the reciprocal of a bound on Dw, tried in turn."""
+
 
 def pole_region(
     change: Affine, Q: Affine, goal: Objective, radius: float | None, time: TimeDomain
@@ -49,6 +52,11 @@ def pole_region(
 def within(product: Affine, weight: Affine, bound: float) -> Affine:
     """K has at most this norm, in the metric of `weight`, where `product` is K·weight."""
     return _less_square(weight, product / bound, weight)
+
+
+def well_posed(DwM: Affine, M: Affine, margin: float) -> list[Affine]:
+    """The algebraic loop through the dead zone keeps one of the `LOOP_MARGINS`."""
+    return [within(DwM, M, 1 / margin), 2 * (1 - margin) * M - plus_transpose(DwM)]
 
 
 def _less_square(room: Affine, rows: Affine, Q: Affine) -> Affine:

@@ -13,12 +13,7 @@ from typing import final
 import attrs
 import numpy as np
 
-from iqcore._analysis.dual.dead_zone import (
-    products_of,
-    regional_gains,
-    sector_of,
-    with_region_weights,
-)
+from iqcore._analysis.dual.dead_zone import regional_gains, regional_sector_of, with_region_weights
 from iqcore._analysis.dual.inverse_multipliers import is_static
 from iqcore._analysis.methods.regional.ellipsoid import Ellipsoid, EllipsoidModel, level_and_bounds
 from iqcore._analysis.methods.regional.lmi import Start
@@ -97,9 +92,9 @@ def design_by_riccati(problem: Problem, selection: Selection, budget: Budget) ->
     goal, plant, limited = problem.objective, problem.plant, problem.saturation is not None
     idle = _with_gain(problem, np.zeros(plant.Bu.T.shape))
     iqcs, skipped = selection.iqcs(idle, Context(()), regional=limited)
-    base = sector_of(products_of(iqcs, 1.0))
+    base = regional_sector_of(iqcs)
     static = [iqc for iqc in iqcs if iqc.port.key != SATURATION and is_static(iqc)]
-    if limited and (base is None or not base.regional):
+    if limited and base is None:
         return None
     if len({iqc.port.key for iqc in static}) < len(problem.uncertainty):
         return None

@@ -30,7 +30,6 @@ from iqcore._linear.affine import (
     diagonal_blocks,
     nonnegative,
     patterned,
-    plus_transpose,
 )
 from iqcore._linear.arrays import Array, adjoint
 from iqcore._model.controller import Controller
@@ -41,12 +40,10 @@ from iqcore._model.uncertainty import centre_of
 from iqcore._sdp import Effort, Solution
 from iqcore._synthesis.starts.augmentation import Augmentation, static_compensator
 from iqcore._synthesis.starts.on_grid import least_on_grid
-from iqcore._synthesis.starts.pole_regions import within
+from iqcore._synthesis.starts.pole_regions import LOOP_MARGINS, well_posed
 
 _TOP = 100.0
 """This multiple of the grid's last finite frequency stands for infinity, where Π may not exist."""
-_LOOP_MARGINS = (0.05, 5e-3, 5e-4)
-"""How far from singular I - Dw is kept, and the reciprocal of a bound on Dw, tried in turn."""
 
 
 @attrs.frozen(eq=False)
@@ -164,11 +161,8 @@ class StaticDesign:
         small = block_matrix([[M, v.T], [v, size * np.eye(len(v_units))]])
         nu = len(v_units) - order
         DwM = per_w[:, -nu:] @ self._HM[order:, :] @ per_w
-        for margin in _LOOP_MARGINS if self._has_loop else (0.0,):
-            conditions = [small]
-            if margin:
-                conditions.append(within(DwM, M, 1 / margin))
-                conditions.append(2 * (1 - margin) * M - plus_transpose(DwM))
+        for margin in LOOP_MARGINS if self._has_loop else (0.0,):
+            conditions = [small, *well_posed(DwM, M, margin)] if margin else [small]
             if K := self._controller(self._least(size, as_affine(cost**2), conditions, effort)):
                 return K
         return None

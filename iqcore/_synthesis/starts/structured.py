@@ -5,7 +5,7 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
-from iqcore._analysis.dual.dead_zone import products_of, sector_of
+from iqcore._analysis.dual.dead_zone import regional_sector_of
 from iqcore._analysis.dual.guarantee import DualPoint
 from iqcore._analysis.dual.inverse_multipliers import is_static
 from iqcore._analysis.dual.model import DualModel, dual_model
@@ -51,8 +51,7 @@ def design_by_kyp(incumbent: Incumbent) -> tuple[Candidate, Proof] | None:
     """
     problem, form = incumbent.problem, static_feedback(incumbent.problem)
     iqcs, skipped = form.iqcs(incumbent.selection, Context())
-    base = sector_of(products_of(iqcs, 1.0))
-    if base is None or not base.regional:
+    if (base := regional_sector_of(iqcs)) is None:
         return None
     static = [iqc for iqc in iqcs if iqc.port.key != SATURATION and is_static(iqc)]
     model = dual_model(form.loop, form.controls, static, ((base, 1.0),))
@@ -82,8 +81,7 @@ def compensator_by_kyp(incumbent: Incumbent, form: Augmentation) -> None:
     A block without a static multiplier is at its centre in the program, though not in the proof.
     """
     problem, (iqcs, _) = incumbent.problem, form.iqcs(incumbent.selection, Context())
-    base = sector_of(products_of(iqcs, 1.0))
-    if base is None or not base.regional:
+    if (base := regional_sector_of(iqcs)) is None:
         return
     incumbent.budget.report("design for the best guarantee")
     design = ConvexDesign(form, [x for x in iqcs if x.port.key != SATURATION], ((base, 1.0),))

@@ -18,13 +18,12 @@ from iqcore._analysis.methods.method import OPERATIONS_A_SECOND, Hint, Method, d
 from iqcore._analysis.methods.regional.ellipsoid import Ellipsoid, EllipsoidModel, level_and_bounds
 from iqcore._analysis.methods.regional.path_following import best_proof, has_riccati_form
 from iqcore._analysis.methods.regional.unsaturated import fails_unsaturated
-from iqcore._analysis.proof import Attempt, Failure, Proof, better
+from iqcore._analysis.proof import Attempt, Failure, Proof, better, left_out
 from iqcore._analysis.task import Task
 from iqcore._iqc.frequency_response import centred
 from iqcore._iqc.inequality import compose
 from iqcore._iqc.terms import IQC
 from iqcore._model.loop import SATURATION
-from iqcore._model.result import Skipped
 
 _GAP = 5e-4
 _WORTH = 1e-3
@@ -83,14 +82,10 @@ def _static_first(task: Task, iqcs: Sequence[IQC]) -> Attempt:
                 best = better(best, attempt)
     if not isinstance(best, Proof):
         return best
-    reasons = ("the Riccati route cannot use it in a region", "it does not improve the bound")
-    return best.skipping(
-        [
-            Skipped(iqc.port.key, iqc.multiplier.name, reasons[iqc in usable])
-            for iqc in iqcs
-            if iqc not in best.iqcs
-        ]
+    unusable = left_out(
+        (iqc for iqc in iqcs if iqc not in usable), "the Riccati route cannot use it in a region"
     )
+    return best.skipping(unusable + left_out(iqc for iqc in usable if iqc not in best.iqcs))
 
 
 def _search(task: Task, iqcs: Sequence[IQC], index: int) -> Attempt:

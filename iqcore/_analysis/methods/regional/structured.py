@@ -24,13 +24,12 @@ from iqcore._analysis.methods.regional.structured_dual import (
     lowest_cost_by_kyp,
 )
 from iqcore._analysis.methods.regional.unsaturated import fails_unsaturated
-from iqcore._analysis.proof import Attempt, Failure, Proof, better
+from iqcore._analysis.proof import Attempt, Failure, Proof, better, left_out
 from iqcore._analysis.task import Task
 from iqcore._iqc.terms import IQC
 from iqcore._linear.affine import as_affine, block_matrix, symmetric
 from iqcore._model.loop import SATURATION
 from iqcore._model.problem import Problem
-from iqcore._model.result import Skipped
 from iqcore._sdp import Solution, maximize
 from iqcore._sdp.kyp import kyp_size, maximize_kyp
 from iqcore._sdp.kyp_program import Condition, KYPProgram, Product
@@ -80,8 +79,7 @@ class RegionalStructured(Method):
             mixed = _StructuredTangent.best(task, iqcs, Start.of(lean))
             if mixed.cost < lean.cost * (1 - _WORTH):
                 return mixed
-        reason = "it does not improve the bound"
-        return lean.skipping([Skipped(x.port.key, x.multiplier.name, reason) for x in idle])
+        return lean.skipping(left_out(idle))
 
 
 def completed(task: Task, iqcs: Sequence[IQC], start: Start) -> Attempt:
