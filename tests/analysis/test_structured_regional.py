@@ -48,9 +48,9 @@ def designed(problem, **limits):
     return incumbent.failure if found is None else found[1]
 
 
-def proved(method, problem, names=STATIC, poles=()):
-    task = Task.of(problem, select(problem, names, None), Budget(Settings()))
-    iqcs, _ = task.selection.iqcs(problem, Context(poles), regional=True)
+def proved(method, problem, names=STATIC, poles=(), decay=0.0):
+    task = Task.of(problem, select(problem, names, None), Budget(Settings())).weighted(decay)
+    iqcs, _ = task.selection.iqcs(problem, Context(poles, decay=decay), regional=True)
     return method.prove(task, iqcs, Hint())
 
 
@@ -107,6 +107,31 @@ def test_multipliers_with_filters_and_terminal_costs_lower_the_bound(step):
     assert any(iqc.terminal_cost.any() for iqc in rich.iqcs)
     assert rich.cost == pytest.approx(dense.cost, rel=0.005)
     assert rich.cost < 0.99 * proved(RegionalStructured(), closed).cost
+
+
+@pytest.mark.parametrize("step", [None, 0.2])
+@pytest.mark.parametrize("measure", ["energy_to_peak", "peak_to_peak"])
+def test_a_peak_is_that_of_the_dense_lmi(measure, step):
+    # e reads the blocks and sat(u), and d too wherever the measure allows that.
+    closed = saturating(drawn(1, step=step))
+    if measure == "energy_to_peak" and not step:
+        idle = {name: np.zeros((2, 2)) for name in ("Ded", "Dqd")}
+        closed = attrs.evolve(closed, plant=attrs.evolve(closed.plant, **idle))
+    closed = attrs.evolve(closed, objective=Objective(disturbance_norm=0.05, measure=measure))
+    decay, names = 0.005 * (measure == "peak_to_peak"), [*STATIC, "sector"]
+    methods = RegionalStructured(), RegionalLMI()
+    costs = [proved(method, closed, names, decay=decay).cost for method in methods]
+    assert costs[0] == pytest.approx(costs[1], rel=0.005)
+    assert costs[0] < np.inf
+
+
+def test_a_design_for_a_peak_of_two_errors_is_that_of_the_dense_lmi():
+    problem = drawn(1)
+    idle = {name: np.zeros((2, 2)) for name in ("Ded", "Dqd", "Dep", "Deu")}
+    goal = Objective(disturbance_norm=0.2, measure="energy_to_peak", slack=0.0)
+    problem = attrs.evolve(problem, plant=attrs.evolve(problem.plant, **idle), objective=goal)
+    dense = iqcore.synthesize(problem, STATIC, settings=Settings(route="lmi"))
+    assert designed(problem).cost == pytest.approx(dense.gamma, rel=0.02)
 
 
 @pytest.mark.parametrize("vertices", [0, 3])

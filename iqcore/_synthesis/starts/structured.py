@@ -37,7 +37,7 @@ def prefers_kyp(problem: Problem) -> bool:
     if not states_the_claim(problem):
         return False
     if not has_riccati_form(problem):
-        return True
+        return not (problem._measure.is_peak and problem.plant.Deu.any())
     size = problem.plant.size
     sizes = size("x"), size("q") + size("e"), size("u"), size("q")
     cheaper = program_cost(problem, *sizes) < newton_cost(*sizes)

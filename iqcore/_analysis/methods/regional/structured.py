@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import final
 
 import numpy as np
+from scipy import linalg
 
 from iqcore._analysis.dual.dead_zone import regional_index
 from iqcore._analysis.dual.guarantee import DualPoint
@@ -27,7 +28,16 @@ from iqcore._analysis.methods.regional.unsaturated import fails_unsaturated
 from iqcore._analysis.proof import Attempt, Failure, Proof, better, left_out
 from iqcore._analysis.task import Task
 from iqcore._iqc.terms import IQC
-from iqcore._linear.affine import as_affine, block_matrix, symmetric
+from iqcore._linear.affine import (
+    Affine,
+    as_affine,
+    block_matrix,
+    coefficients_of,
+    evaluate,
+    symmetric,
+    unknowns_of,
+)
+from iqcore._linear.arrays import block_diagonal, spans
 from iqcore._model.loop import SATURATION
 from iqcore._model.problem import Problem
 from iqcore._sdp import Solution, maximize
@@ -43,6 +53,7 @@ def program_cost(problem: Problem, order: int, channels: int, limits: int, small
     """About how many seconds one program takes, for so many channels, limits and parameters."""
     vertices = problem.objective.region_vertices
     held = 0 if vertices is None else min(len(vertices), VERTICES_A_ROUND)
+    held += problem.plant.size("e") * problem._measure.is_peak
     return 20 * kyp_size(order, channels + limits + held, order * limits + small)[0]
 
 
@@ -117,19 +128,30 @@ class _StructuredTangent(Tangent):
         """The start's P is the identity in these coordinates."""
         P, merit = np.eye(self.signals.order), self.merit
         goal = merit * float(self.task.problem._measure.has_gain)
-        conditions = [-self._forms(as_affine(P))[0], merit, *self.space.conditions()]
+        form, W, weights = self._forms(as_affine(P))
+        conditions = [-form, merit, *self.space.conditions()]
+        conditions += self.side.conditions(self.signals, P, W, weights)
         solution = maximize(goal, conditions, self.task.budget.effort(_GAP))
         return self._certified(solution, P, 0 * self.G0)
 
     def _kyp_program(self) -> KYPProgram:
         """One matrix C bounds the products of all the limited rows with W⁻¹."""
         signals, n = self.signals, self.signals.order
-        form, W, _ = self._forms(as_affine(np.zeros((n, n))))
-        rows, shares, corners = zip(*self._limits(), strict=True)
-        G, C = block_matrix([[row] for row in rows]), symmetric("C", len(rows))
+        form, W, weights = self._forms(as_affine(np.zeros((n, n))))
+        limits = list(self._limits())
+        borders, conditions = [(G, corner) for G, _, corner in limits], []
+        without, with_W = (self.side.conditions(signals, W, x * np.eye(n), weights) for x in (0, 1))
+        for rest, whole in zip(without, with_W, strict=True):
+            if evaluate(as_affine(whole - rest), {}).any():
+                row, S, rest = _through_few_rows(as_affine(rest), n)
+                borders.append((row, S))
+            conditions.append(rest)
+        G = block_matrix([[row] for row, _ in borders])
+        C, where = symmetric("C", G.shape[0]), spans([row.shape[0] for row, _ in borders])
+        conditions += [corner - C[at, at] for (_, corner), at in zip(borders, where, strict=True)]
+        shares = np.pad([share for _, share, _ in limits], (0, G.shape[0] - len(limits)))
         moved = np.flatnonzero(shares)
         midpoint, change = signals.time.storage_signals(signals.stored, signals.rate)
-        conditions = [corner - C[i, i] for i, corner in enumerate(corners)]
         return KYPProgram(
             self._goal(),
             Condition(-form, Product(-change, midpoint), Product(self._w[moved], signals.state)),
@@ -138,3 +160,21 @@ class _StructuredTangent(Tangent):
             self._vertices(),
             self.merit,
         )
+
+
+def _through_few_rows(rest: Affine, n: int) -> tuple[Affine, Affine, Affine]:
+    """Split W + rest > 0, where the rest reads the state through a few orthonormal rows R alone.
+
+    It holds exactly if, for some S, both W > RᵀSR and RᵀSR + rest > 0 on what the rest reads. This
+    gives the border SR and the corner S of the first, and the small matrix of the second.
+    """
+    columns = np.hstack(list(coefficients_of(rest, unknowns_of(rest))[:, :n]))
+    columns = columns[:, columns.any(axis=0)]
+    R = (
+        linalg.orth(columns / np.abs(columns).max(axis=0), 1e-10).T
+        if columns.size
+        else np.eye(1, n)
+    )
+    S, T = symmetric("S", len(R)), block_diagonal(R.T, np.eye(rest.shape[0] - n))
+    seen = np.eye(len(R), T.shape[1])
+    return S @ R, S, T.T @ rest @ T + seen.T @ S @ seen

@@ -30,8 +30,8 @@ _ROUNDS = 4
 
 
 def has_kyp_form(problem: Problem) -> bool:
-    """Whether the dissipation inequality and the ellipsoid are all that the claim asks of P."""
-    return not problem._measure.has_side_conditions
+    """Whether the claim asks of P only the dissipation inequality and bounds on an ellipsoid."""
+    return not problem._measure.impulsive
 
 
 def lowest_cost_by_kyp(
@@ -42,6 +42,8 @@ def lowest_cost_by_kyp(
     With `from_w`, the model's v is a compensator's Hw with these entries, and not a state feedback.
     Each vertex makes a step dearer, so a few are imposed, and those that are left outside join.
     """
+    if problem._measure.is_peak:
+        return _lowest_peak(model, problem, effort, from_w)
     vertices, chosen = _vertices(model, problem), np.zeros(0, int)
     if len(vertices):
         R, order = linalg.qr(vertices.T, mode="r", pivoting=True)
@@ -64,6 +66,31 @@ def lowest_cost_by_kyp(
     return best
 
 
+def _lowest_peak(
+    model: DualModel, problem: Problem, effort: Effort, from_w: Array | None
+) -> DualPoint | Solution:
+    """Of the nominal e = Cξ + Dd on the ellipsoid. Each entry is bounded, and then the worst
+    directions join. What v adds to e is left out.
+    """
+    e, none = model.e @ model.nominal, np.zeros((0, model.order))
+    C, D = e[:, : model.order], e[:, model.columns("d")] / model.d_weights[1] ** 0.5
+    directions = np.eye(len(e))
+    best: DualPoint | Solution = Solution("broke_down")
+    for _ in range(_ROUNDS):
+        direct = float(np.square(directions @ D).sum(axis=1).max())
+        point = _optimum(model, problem, none, effort, from_w, directions @ C, direct)
+        if not isinstance(point, DualPoint):
+            return best if isinstance(best, DualPoint) else point
+        values, vectors = np.linalg.eigh(C @ point.solution(point.program.Q) @ C.T + D @ D.T)
+        cost = float(values[-1]) ** 0.5 * cost_unit(problem, model)
+        if not isinstance(best, DualPoint) or cost < best.cost:
+            best = attrs.evolve(point, cost=cost)
+        if cost <= point.cost * (1 + effort.gap):
+            break
+        directions = np.vstack([directions, vectors[:, -1]])
+    return best
+
+
 def _vertices(model: DualModel, problem: Problem) -> Array:
     n, given = model.order, problem.objective.region_vertices
     if given is None or asks_gain(problem):
@@ -73,8 +100,10 @@ def _vertices(model: DualModel, problem: Problem) -> Array:
 
 
 def _optimum(
-    model: DualModel, problem: Problem, vertices: Array, effort: Effort, from_w: Array | None
-) -> DualPoint | Solution:
+    model: DualModel, problem: Problem, vertices: Array, effort: Effort, from_w: Array | None,
+    outputs: Array | None = None, direct: float = 0.0,
+) -> DualPoint | Solution:  # fmt: skip
+    """Each of the `outputs` c has cQcᵀ + `direct` below the squared cost."""
     (n, _, nw, _, nv), k, level = model.sizes, len(model.levels), level_of(problem, model)
     to_G, to_F = np.diag(model.levels) / level**0.5, np.zeros((nv, k))
     M = nonnegative("M", nw) if model.decoupled else nonnegative("M") * np.eye(nw)
@@ -93,6 +122,8 @@ def _optimum(
             dissipation=_dissipation(program, cost, to_F, to_G, C[:k, :k]),
             ellipsoid=Condition.bordered(block_matrix([[Q, R.T], [R, C]]), np.eye(len(R), k)),
             conditions=conditions + [M[i, i] for i in range(0 if to_F.any() else nw)],
+            points=outputs,
+            reach=cost - direct,
         ),
         effort,
     )
