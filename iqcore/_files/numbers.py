@@ -13,6 +13,10 @@ _NUMBER = re.compile(r"[+-]?(\d++\.?\d*+|\.\d++)([eE][+-]?\d++)?", re.ASCII)
 _MINUS = str.maketrans("−–", "--")
 _NAME = re.compile(r"(?<![\w.])[^\W\d]")
 _OPERATORS = tuple("+-−–*/^·⋅×")
+_COMMENT = re.compile(r"%[^\n]*")
+_PERCENTAGE = re.compile(r"[\d.](%|\s++%\s*+\Z)")
+# Without a line to go on in, the dots may be meant as a range, whose end would be lost.
+_CONTINUATION = re.compile(r"\.\.\.[^\n]*+\n(?=\s*+\S)")
 Symbol = Callable[[str], float] | None
 """Gives the number that stands for an entry that is an expression; without it, none may be."""
 
@@ -63,10 +67,14 @@ def read_nested(value: Any, field: str, symbol: Symbol = None) -> Any:
 
 def _matlab_rows(text: str, field: str, symbol: Symbol) -> list[list[float]]:
     """The rows of "[0 1; -10 -8]"."""
-    body = re.sub(r"\.\.\.[^\n]*\n?", " ", re.sub(r"%[^\n]*", "", text)).strip().removesuffix(";")
+    body = _CONTINUATION.sub(" ", _COMMENT.sub("", text)).strip().removesuffix(";")
     transposed = body.endswith("]'")
     body = body.removesuffix("'") if transposed else body
     bracketed = body.startswith("[") and body.endswith("]")
+    if "..." in body:
+        raise InputError(f"{field}: {text!r:.60} has dots; write a range as [low, high]")
+    if not bracketed and _PERCENTAGE.search(text):
+        raise InputError(f"{field}: {text!r:.60} may be a percentage; write the number itself")
     lines = [
         line.strip().strip(",") for line in re.split(r"[;\n]", body[1:-1] if bracketed else body)
     ]
@@ -78,7 +86,8 @@ def _matlab_rows(text: str, field: str, symbol: Symbol) -> list[list[float]]:
 
 
 def _matlab_row(line: str, field: str, bracketed: bool, symbol: Symbol) -> list[float]:
-    if re.search(r"\d,\d", line) and (not bracketed or re.search(r"\d\s++[^,\s]", line)):
+    # Commas part no entries if spaces do, nor before a leading zero, as in 0,05 and 1,000.
+    if re.search(r"\d,\d", line) and (not bracketed or re.search(r"\d\s++[^,\s]|\d,0\d", line)):
         raise InputError(
             f"{field}: {line!r:.60} may hold decimal commas; write decimals with a point, and a "
             "space after each comma between entries"
