@@ -25,7 +25,7 @@ from iqcore._files.parameters import (
 from iqcore._files.text import read_table
 from iqcore._files.writing import json_text, toml_text
 from iqcore._linear.arrays import require_dimensions
-from iqcore._model.design import Design
+from iqcore._model.design import Design, without_flags
 from iqcore._model.fields import require_type
 from iqcore._model.measures import MEASURES
 from iqcore._model.naming import declared
@@ -132,8 +132,8 @@ def _read_design(table: Any) -> Design:
         given[key] = squash(read_text(given[key], f"design.{key}"))
     if "order" in given:
         given["order"] = read_number(given["order"], "design.order")
-    if isinstance(given.get("pattern"), str):
-        given["pattern"] = read_array(given["pattern"], "design.pattern")
+    if "pattern" in given:
+        given["pattern"] = read_array(without_flags(given["pattern"]), "design.pattern")
     return Design(**given)
 
 

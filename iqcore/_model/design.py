@@ -23,7 +23,7 @@ def _order(value: Any) -> int | None:
 def _pattern(value: Any) -> Array | None:
     if value is None:
         return None
-    pattern = real_matrix(_without_flags(value), "design.pattern")
+    pattern = real_matrix(without_flags(value), "design.pattern")
     if not np.isin(pattern, (0, 1)).all():
         raise InputError("design.pattern: needs entries that are 0 or 1")
     if not pattern.any():
@@ -31,11 +31,11 @@ def _pattern(value: Any) -> Array | None:
     return pattern
 
 
-def _without_flags(value: Any) -> Any:
+def without_flags(value: Any) -> Any:
     """True and False as 1 and 0."""
     if isinstance(value, np.ndarray | np.bool_ | bool) and np.asarray(value).dtype == bool:
         return np.asarray(value, float).tolist()
-    return [_without_flags(entry) for entry in value] if isinstance(value, list | tuple) else value
+    return [without_flags(entry) for entry in value] if isinstance(value, list | tuple) else value
 
 
 @final

@@ -152,6 +152,12 @@ def test_kinds_in_other_spellings(load, kind):
     assert load(text).uncertainty[0].kind == "time_varying_scalar"
 
 
+@pytest.mark.parametrize("pattern", ["[[1, 0]]", "[[true, false]]", '[["1", "0"]]', '"[1 0]"'])
+def test_a_pattern_in_other_spellings(load, pattern):
+    problem = load(f"[plant]\nA = {A}\nBu = [0, 1]\n[design]\npattern = {pattern}")
+    assert problem.design.pattern.tolist() == [[1, 0]]
+
+
 def test_a_flat_gain_takes_its_shape_from_the_plant(load):
     problem = load("[plant]\nA = -1\nBu = [1, 2]\n[controller]\nD = [3, 4]")
     assert problem.controller.D.tolist() == [[3], [4]]
