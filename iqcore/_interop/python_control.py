@@ -47,7 +47,7 @@ def to_control(
     if isinstance(source, StateSpace):
         return control.ss(source.A, source.B, source.C, source.D, dt=0, name=name)
     if isinstance(source, DiscreteController):
-        source, saturation = source.controller, saturation or source.saturation
+        saturation, source = saturation or source.saturation, source.controller
     K, problem = unpack(source)
     measured, commands = signal_names(K, problem)
     common = {"outputs": commands, "dt": K.sample_time or 0, "name": name}

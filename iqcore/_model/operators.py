@@ -14,6 +14,22 @@ from iqcore._linear.statespace import StateSpace
 from iqcore._model.fields import NONNEGATIVE
 
 
+def _times(value: Any) -> Array:
+    return real_array(value, "times")
+
+
+def _knots(value: Any) -> Array:
+    return real_array(value, "knots")
+
+
+def _values(value: Any) -> Array:
+    return real_array(value, "values")
+
+
+def _delays(value: Any) -> Array:
+    return real_array(value, "delays")
+
+
 @final
 @attrs.frozen
 class VaryingGain:
@@ -23,8 +39,8 @@ class VaryingGain:
     constant; or, if `periodic`, the stretch from zero to the last instant repeats.
     """
 
-    times: Array = attrs.field(converter=lambda x: real_array(x, "times"), eq=SAME_ARRAY)
-    values: Array = attrs.field(converter=lambda x: real_array(x, "values"), eq=SAME_ARRAY)
+    times: Array = attrs.field(converter=_times, eq=SAME_ARRAY)
+    values: Array = attrs.field(converter=_values, eq=SAME_ARRAY)
     hold: bool = False
     periodic: bool = False
 
@@ -66,8 +82,8 @@ class PiecewiseLinear:
     The first and last segments go on for ever.
     """
 
-    knots: Array = attrs.field(converter=lambda x: real_array(x, "knots"), eq=SAME_ARRAY)
-    values: Array = attrs.field(converter=lambda x: real_array(x, "values"), eq=SAME_ARRAY)
+    knots: Array = attrs.field(converter=_knots, eq=SAME_ARRAY)
+    values: Array = attrs.field(converter=_values, eq=SAME_ARRAY)
 
     def __attrs_post_init__(self) -> None:
         if self.knots.ndim != 2 or self.knots.shape[1] < 2 or (np.diff(self.knots) <= 0).any():
@@ -100,8 +116,8 @@ class VaryingDelay:
     `hold` and `periodic` are as in `VaryingGain`, and q is zero before the start.
     """
 
-    times: Array = attrs.field(converter=lambda x: real_array(x, "times"), eq=SAME_ARRAY)
-    delays: Array = attrs.field(converter=lambda x: real_array(x, "delays"), eq=SAME_ARRAY)
+    times: Array = attrs.field(converter=_times, eq=SAME_ARRAY)
+    delays: Array = attrs.field(converter=_delays, eq=SAME_ARRAY)
     hold: bool = False
     periodic: bool = False
     _schedule: VaryingGain = attrs.field(init=False, repr=False, eq=False)

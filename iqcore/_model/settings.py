@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Literal, final
+from typing import Any, Literal, final
 
 import attrs
 
@@ -12,6 +12,7 @@ from iqcore._linear.arrays import real_number
 from iqcore._model.fields import checked, require_word
 
 _POSITIVE = checked(real_number, above=0)
+_POSITIVE_OR_NONE: Any = attrs.validators.optional(_POSITIVE)
 
 
 @final
@@ -49,7 +50,7 @@ class Settings:
 
     time_limit: float = attrs.field(default=150.0, validator=_POSITIVE)
     memory_limit: float = attrs.field(default=2.0, validator=_POSITIVE)
-    gap: float | None = attrs.field(default=0.02, validator=attrs.validators.optional(_POSITIVE))
+    gap: float | None = attrs.field(default=0.02, validator=_POSITIVE_OR_NONE)
     route: Literal["auto", "lmi", "riccati"] = "auto"
     solver: str | None = None
     progress: Callable[[Progress], object] | None = None
