@@ -118,7 +118,7 @@ def test_a_peak_is_that_of_the_dense_lmi(measure, step):
         idle = {name: np.zeros((2, 2)) for name in ("Ded", "Dqd")}
         closed = attrs.evolve(closed, plant=attrs.evolve(closed.plant, **idle))
     closed = attrs.evolve(closed, objective=Objective(disturbance_norm=0.05, measure=measure))
-    decay, names = 0.005 * (measure == "peak_to_peak"), [*STATIC, "sector"]
+    decay, names = 0.1 * (measure == "peak_to_peak"), [*STATIC, "sector"]
     methods = RegionalStructured(), RegionalLMI()
     costs = [proved(method, closed, names, decay=decay).cost for method in methods]
     assert costs[0] == pytest.approx(costs[1], rel=0.005)
