@@ -9,10 +9,9 @@ import attrs
 import numpy as np
 
 from iqcore._falsify.floquet import product, transitions
-from iqcore._falsify.lpv import is_delayed, lpv_model, time_invariant
+from iqcore._falsify.lpv import is_delayed, lpv_model, time_invariant, tustin
 from iqcore._linear.arrays import Array, block_diagonal
 from iqcore._linear.statespace import StateSpace
-from iqcore._linear.time_domain import Discrete
 from iqcore._model.linear_witness import rational
 from iqcore._model.operators import Operator, VaryingDelay, VaryingGain
 from iqcore._model.problem import Problem, is_sampled
@@ -86,8 +85,7 @@ def _monodromy(problem: Problem, members: Sequence[Operator], period: float, par
     if lags := [e.law.delays.max() for e in moving if isinstance(e.law, VaryingDelay)]:
         count = min(int(4 * parts * np.ceil(period / (min(lags) or period))), _MOST_STEPS)
         step = period / count
-        midpoint = Discrete(step).from_continuous(StateSpace(G.A * step, G.B * step, G.C, G.D))
-        return _stepped(midpoint, moving, step, count, offset=0.5)
+        return _stepped(tustin(G, step), moving, step, count, offset=0.5)
     corners = np.unique(np.concatenate([[0, period], *(law.times for law in laws)]))
     if not all(law.hold for law in laws):
         corners = np.union1d(corners, np.linspace(0, period, 33))

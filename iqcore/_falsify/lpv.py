@@ -45,8 +45,7 @@ class LpvModel:
     @cached_property
     def image(self) -> StateSpace:
         """A continuous system that is like this one over many samples, in the same unit of time."""
-        G, step = self.time.continuous(self.system), self.time.step or 1.0
-        return StateSpace(G.A / step, G.B / step, G.C, G.D)
+        return inverse_tustin(self.system, self.time.step) if self.time.step else self.system
 
     def frequency(self, omega: Any) -> Any:
         """The true frequency that goes with one of the image."""
@@ -130,6 +129,16 @@ def time_invariant(lft: PartlyClosedLft) -> tuple[StateSpace, TimeDomain]:
     if not np.isfinite(end).all():
         raise np.linalg.LinAlgError("the flow overflows within one period")
     return from_rows(end, np.hstack([G.C, G.D]) @ middle), Discrete(step)
+
+
+def tustin(G: StateSpace, step: float) -> StateSpace:
+    """The discrete system that Tustin's rule, which is the implicit midpoint rule, makes of G."""
+    return Discrete(step).from_continuous(StateSpace(G.A * step, G.B * step, G.C, G.D))
+
+
+def inverse_tustin(system: StateSpace, step: float) -> StateSpace:
+    G = Discrete(step).continuous(system)
+    return StateSpace(G.A / step, G.B / step, G.C, G.D)
 
 
 def limits_of(problem: Problem) -> Saturation | None:

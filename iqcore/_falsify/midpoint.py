@@ -12,7 +12,7 @@ from typing import final
 import attrs
 import numpy as np
 
-from iqcore._falsify.lpv import LpvModel
+from iqcore._falsify.lpv import LpvModel, tustin
 from iqcore._linear.arrays import Array, adjoint
 from iqcore._linear.statespace import StateSpace
 from iqcore._model.controller import excess
@@ -43,12 +43,8 @@ class MidpointModel:
         angle, step = 2 * np.pi / steps_per_period, lpv.time.step
         if step and frequency * step > angle / 2:
             return cls(lpv, lpv.system, step)
-        G = lpv.image
-        half = np.tan(angle / 2) / frequency
-        middle = np.linalg.inv(np.eye(G.order) - half * G.A)
-        B = half * middle @ G.B
-        system = StateSpace(2 * middle - np.eye(G.order), 2 * B, G.C @ middle, G.D + G.C @ B)
-        return cls(lpv, system, angle / frequency)
+        warped = 2 * np.tan(angle / 2) / frequency
+        return cls(lpv, tustin(lpv.image, warped), angle / frequency)
 
     @property
     def is_exact(self) -> bool:

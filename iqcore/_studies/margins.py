@@ -19,11 +19,11 @@ from iqcore._analysis.task import Task
 from iqcore._errors import InputError
 from iqcore._falsify.experiments import is_searched
 from iqcore._falsify.instability import examine_stability
+from iqcore._falsify.lpv import inverse_tustin, tustin
 from iqcore._iqc.balancing import conditioned_response
 from iqcore._linear.arrays import real_number, whole_number
 from iqcore._linear.scaling import frequency_range
 from iqcore._linear.statespace import StateSpace
-from iqcore._linear.time_domain import Discrete
 from iqcore._model.controller import Controller
 from iqcore._model.multiplier import Multipliers
 from iqcore._model.naming import in_words, parameters_of
@@ -191,17 +191,15 @@ def _sampling(problem: Problem) -> tuple[float, Callable[[float], Problem]]:
     law = StateSpace(K.A, np.hstack([K.B, K.Bw]), K.C, np.hstack([K.D, K.Dw]))
     first = K.sample_time or 0.1 / frequency_range(conditioned_response(problem).poles)[1]
     try:
-        image, unit = (Discrete(first).continuous(law), first) if K.sample_time else (law, 1.0)
+        law = inverse_tustin(law, first) if K.sample_time else law
     except np.linalg.LinAlgError:
         raise InputError("controller: has a pole at -1, so it has no continuous law") from None
 
     def sampled(period: float) -> Problem:
         if period == K.sample_time:
             return problem
-        ratio, y = period / unit, K.D.shape[1]
-        in_steps = StateSpace(ratio * image.A, ratio * image.B, image.C, image.D)
         try:
-            S = Discrete(period).from_continuous(in_steps)
+            S, y = tustin(law, period), K.D.shape[1]
             return attrs.evolve(problem, controller=Controller(
                 A=S.A, B=S.B[:, :y], Bw=S.B[:, y:], C=S.C, D=S.D[:, :y], Dw=S.D[:, y:],
                 measurement=K.measurement, sample_time=period,
