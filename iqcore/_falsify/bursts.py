@@ -8,9 +8,8 @@ from typing import final
 import attrs
 import numpy as np
 
-from iqcore._falsify.lpv import LpvModel, limits_of, lpv_model, uncontrolled, unsaturated
+from iqcore._falsify.lpv import LpvModel, Paths, limits_of, lpv_model, uncontrolled, unsaturated
 from iqcore._falsify.midpoint import MidpointModel, Trace
-from iqcore._falsify.trajectories import best_of_all, blend_all
 from iqcore._linear.arrays import Array, largest
 from iqcore._linear.response import Response, spectral_norms, summits, worst_direction
 from iqcore._linear.scaling import frequency_range
@@ -43,7 +42,7 @@ class Burst:
     peak: Peak
     norm: float
     d: Array
-    paths: tuple[Array, ...]
+    paths: Paths
     trace: Trace
     gain: float
 
@@ -123,12 +122,12 @@ def _started(model: MidpointModel, peak: Peak, norm: float, d: Array) -> Burst |
     gradients = _gradient(burst)
     if gradients is None:
         return None
-    paths = best_of_all(lpv.parameters, gradients[1], model.step, periodic=False)
+    paths = lpv.best(gradients[1], model.step, periodic=False)
     return _tried(model, peak, norm, d, paths, lpv.along(paths, len(d)))
 
 
 def _tried(
-    model: MidpointModel, peak: Peak, norm: float, d: Array, paths: tuple[Array, ...], gains: Array
+    model: MidpointModel, peak: Peak, norm: float, d: Array, paths: Paths, gains: Array
 ) -> Burst | None:
     """None if the midpoint model breaks down."""
     measure = model.lpv.problem._measure
@@ -167,9 +166,9 @@ def _iterate(best: Burst, rounds: int, budget: Budget) -> Burst:
         if budget.spent or (gradients := _gradient(best)) is None:
             break
         goal, before = _goal(best, gradients[0]), best
-        new = best_of_all(lpv.parameters, gradients[1], model.step, periodic=False)
+        new = lpv.best(gradients[1], model.step, periodic=False)
         for share in (1.0, 0.3, 0.06):
-            paths = blend_all(lpv.parameters, best.paths, new, gradients[1], share)
+            paths = lpv.blend(best.paths, new, gradients[1], share)
             d = best.d + share * (goal - best.d)
             trial = _tried(model, best.peak, best.norm, d, paths, lpv.along(paths, len(d)))
             if trial and trial.gain > best.gain:

@@ -14,8 +14,7 @@ import attrs
 import numpy as np
 from scipy import linalg
 
-from iqcore._falsify.lpv import LpvModel
-from iqcore._falsify.trajectories import best_of_all, blend_all
+from iqcore._falsify.lpv import LpvModel, Paths
 from iqcore._linear.arrays import Array
 from iqcore._linear.scaling import frequency_range
 from iqcore._linear.statespace import StateSpace
@@ -32,7 +31,7 @@ class FloquetMode:
 
     period: float
     step: float
-    paths: tuple[Array, ...]
+    paths: Paths
     rate: float
     gradients: Sequence[Array]
 
@@ -100,12 +99,10 @@ def _answer(lpv: LpvModel, period: float, gradients: Sequence[Array]) -> Floquet
         count = min(samples, STEPS)
         step = lpv.time.step * (samples / count)
     fitted = [g[((np.arange(count) + 0.5) * len(g) / count).astype(int)] for g in gradients]
-    return _measure(lpv, count, step, best_of_all(lpv.parameters, fitted, step, periodic=True))
+    return _measure(lpv, count, step, lpv.best(fitted, step, periodic=True))
 
 
-def _measure(
-    lpv: LpvModel, count: int, step: float, paths: tuple[Array, ...]
-) -> FloquetMode | None:
+def _measure(lpv: LpvModel, count: int, step: float, paths: Paths) -> FloquetMode | None:
     """None if the numbers overflow, vanish, or meet an ill-posed loop."""
     discrete, period = step == lpv.time.step, count * step
     G, gains = _moving_part(lpv, discrete=discrete), lpv.along(paths, count)
@@ -145,9 +142,9 @@ def _orbits(
 def _climb(lpv: LpvModel, best: FloquetMode, rounds: int) -> FloquetMode:
     """Move the paths along the gradient, at a fixed period."""
     for _ in range(rounds):
-        goal = best_of_all(lpv.parameters, best.gradients, best.step, periodic=True)
+        goal = lpv.best(best.gradients, best.step, periodic=True)
         for share in (1.0, 0.3):
-            paths = blend_all(lpv.parameters, best.paths, goal, best.gradients, share)
+            paths = lpv.blend(best.paths, goal, best.gradients, share)
             if all(map(np.allclose, paths, best.paths)):
                 return best
             trial = _measure(lpv, len(best.gradients[0]), best.step, paths)

@@ -20,6 +20,7 @@ from iqcore._model.saturation import DeadZone, Saturation, has_rate
 from iqcore._simulation.lft import PartlyClosedLft, channels, close_lft
 
 PADE_ORDER = 5
+Paths = tuple[Array, ...]
 
 
 @final
@@ -72,21 +73,28 @@ class LpvModel:
             gains[:, p, q] = value
         return gains
 
-    def along(self, paths: Sequence[Array], steps: int) -> Array:
+    def along(self, paths: Paths, steps: int) -> Array:
         return self.gains([m.values(p) for m, p in zip(self.parameters, paths, strict=True)], steps)
 
     def gradients(self, costate: Array, q: Array) -> list[Array]:
         """Each parameter's gradient, from q and the derivative of the harm with respect to p."""
         return [(costate[:, p, None] * q[:, None, at]).real for p, at in self._places()]
 
+    def best(self, gradients: Sequence[Array], step: float, *, periodic: bool) -> Paths:
+        """Each parameter's path that is worst to first order."""
+        pairs = zip(self.parameters, gradients, strict=True)
+        return tuple(parameter.best(gradient, step, periodic) for parameter, gradient in pairs)
+
+    def blend(self, old: Paths, new: Paths, gradients: Sequence[Array], share: float) -> Paths:
+        each = zip(self.parameters, old, new, gradients, strict=True)
+        return tuple(parameter.blend(a, b, gradient, share) for parameter, a, b, gradient in each)
+
     def averaged(self) -> StateSpace:
         """The image from (w, d) to (u, e), with each parameter at the mean of its gains."""
         mean = self.gains([parameter.gains.mean(axis=0) for parameter in self.parameters], 1)[0]
         return close_first(self.image, StateSpace.static(mean))
 
-    def members_along(
-        self, paths: Sequence[Array], step: float, *, periodic: bool
-    ) -> tuple[Operator, ...]:
+    def members_along(self, paths: Paths, step: float, *, periodic: bool) -> tuple[Operator, ...]:
         members = list(self.members)
         for parameter, path in zip(self.parameters, paths, strict=True):
             members[parameter.index] = parameter.member(path, step, periodic)

@@ -152,24 +152,3 @@ def _constant_gains(block: Uncertainty, rng: np.random.Generator) -> Array:
     members = [block.frozen(levels) for levels in np.vstack([corners, between])]
     gains = [m.D for m in members if isinstance(m, StateSpace) and not m.order]
     return np.unique(gains, axis=0) if gains else np.zeros(0)
-
-
-def blend_all(
-    parameters: Sequence[VaryingParameter],
-    old: Sequence[Array],
-    new: Sequence[Array],
-    gradients: Sequence[Array],
-    share: float,
-) -> tuple[Array, ...]:
-    together = zip(parameters, old, new, gradients, strict=True)
-    return tuple(parameter.blend(a, b, gradient, share) for parameter, a, b, gradient in together)
-
-
-def best_of_all(
-    parameters: Sequence[VaryingParameter],
-    gradients: Sequence[Array],
-    step: float,
-    *,
-    periodic: bool,
-) -> tuple[Array, ...]:
-    return tuple(m.best(g, step, periodic) for m, g in zip(parameters, gradients, strict=True))
