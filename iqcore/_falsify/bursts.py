@@ -49,13 +49,11 @@ class Burst:
     def witness(self) -> Witness:
         """The experiment on the true loop, which goes on after d so that e can ring down."""
         step, lpv = self.model.step, self.model.lpv
+        sample_time = lpv.problem.plant.sample_time
         energy = np.cumsum((self.d**2).sum(axis=1))
         count = int(np.searchsorted(energy, (1 - 1e-7) * energy[-1])) + 1
         times = step * np.r_[0, np.arange(count) + 0.5, count]
-        values, sample_time = (
-            np.pad(self.d[:count], ((1, 1), (0, 0))),
-            lpv.problem.plant.sample_time,
-        )
+        values = np.pad(self.d[:count], ((1, 1), (0, 0)))
         if self.model.is_exact:
             times, values = step * np.arange(count + 1), values[1:]
         bounded, size = lpv.problem._measure.disturbance == "peak", self.norm * (1 - 1e-12)
@@ -200,7 +198,7 @@ def peak_frequencies(
 ) -> list[Peak]:
     """Where varying gains resonate, and the peaks of the unsaturated loop and of the plant."""
     loops = [unsaturated(problem)]
-    if problem.saturation is not None and problem.controller is not None:
+    if limits_of(problem) is not None:
         loops.insert(0, uncontrolled(problem))
     found = [_peaks(loop, members, resonant) for loop in loops]
     peaks: list[Peak] = []

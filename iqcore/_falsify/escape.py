@@ -20,9 +20,10 @@ from iqcore._analysis.lower_bounds.marginal import pole_text
 from iqcore._falsify.bursts import Peak, worst_bursts
 from iqcore._falsify.experiments import TOLERANCES, drawn_members, frozen_at, rerun, time_scale
 from iqcore._falsify.lpv import lpv_model, unsaturated
-from iqcore._linear.arrays import Array, block_diagonal, largest
-from iqcore._linear.statespace import StateSpace, close_first
-from iqcore._model.operators import Operator, PureDelay
+from iqcore._linear.arrays import Array, largest
+from iqcore._linear.statespace import StateSpace, close_first, side_by_side
+from iqcore._model.linear_witness import rational
+from iqcore._model.operators import Operator
 from iqcore._model.problem import Problem
 from iqcore._search.budget import Budget
 from iqcore._simulation.witness import Member, Witness
@@ -48,9 +49,11 @@ class Mode:
 def escape_by_disturbance(problem: Problem, budget: Budget) -> Witness | None:
     """A disturbance within the objective's norm that sends the state from rest over the edge."""
     norm, measure = problem.objective.disturbance_norm, problem._measure
+    if norm is None:
+        return None
     size = "peak" if measure.disturbance == "peak" else "norm"
-    for mode in _unstable_modes(problem, budget) if norm is not None else ():
-        if norm is None or not mode.from_d.any():
+    for mode in _unstable_modes(problem, budget):
+        if not mode.from_d.any():
             continue
         nyquist = np.pi / (problem.plant.sample_time or 1e-300)
         frequency, direction = min(abs(mode.pole), nyquist), mode.from_d.conj()
@@ -125,14 +128,12 @@ def _unstable_modes(problem: Problem, budget: Budget) -> Iterator[Mode]:
     if found is None:
         return
     members = tuple(map(_without_memory, found.members, frozen_at(problem, 0.0) or ()))
-    gains = [
-        _constant(m, block.shape) for m, block in zip(members, problem.uncertainty, strict=False)
-    ]
-    if len(gains) < len(problem.uncertainty) or any(gain is None for gain in gains):
+    gains = rational(members, problem.uncertainty[: len(members)])
+    if len(gains) < len(problem.uncertainty) or any(gain.order for gain in gains):
         return
     D = np.hstack([plant.Dqp, plant.Dqu, plant.Dqd])
     G = StateSpace(plant.A, np.hstack([plant.Bp, plant.Bu, plant.Bd]), plant.Cq, D)
-    G = close_first(G, StateSpace.static(block_diagonal(*(g for g in gains if g is not None))))
+    G = close_first(G, side_by_side(*gains))
     values, left = linalg.eig(G.A, left=True, right=False)
     poles, step = problem._time.exponents(values), plant.sample_time
     rates = np.abs(values) - 1 if step else poles.real
@@ -151,9 +152,3 @@ def _unstable_modes(problem: Problem, budget: Budget) -> Iterator[Mode]:
 def _without_memory(member: Operator, fallback: Operator) -> Operator:
     """The argument needs the whole state in x, so a member with memory gives way to another."""
     return member if isinstance(member, StateSpace) and not member.order else fallback
-
-
-def _constant(member: Operator, shape: tuple[int, int]) -> Array | None:
-    if isinstance(member, PureDelay) and not member.delay:
-        return np.eye(*shape)
-    return member.D if isinstance(member, StateSpace) and not member.order else None

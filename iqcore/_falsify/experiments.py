@@ -12,6 +12,7 @@ from iqcore._linear.scaling import frequency_range
 from iqcore._linear.time_domain import TimeDomain
 from iqcore._model.linear_witness import Members, in_time, members_of
 from iqcore._model.loop import build_loop
+from iqcore._model.naming import in_words
 from iqcore._model.operators import Nonlinearity, PiecewiseLinear
 from iqcore._model.problem import Problem, is_sampled
 from iqcore._model.uncertainty import Uncertainty, nominal_member
@@ -68,9 +69,15 @@ def drawn_members(problem: Problem, rng: np.random.Generator, scale: float) -> t
     )
 
 
+def named(problem: Problem, witness: Witness | None) -> Witness | None:
+    """With the values of the user's parameters in its description."""
+    if witness is None or not (values := in_words(problem, witness.members)):
+        return witness
+    return attrs.evolve(witness, description=f"{witness.description} ({values})")
+
+
 def rerun(problem: Problem, witness: Witness, tolerance: float, budget: Budget) -> Simulation:
-    limit = budget.left
-    return simulate(problem, witness=witness, tolerance=tolerance, time_limit=limit)
+    return simulate(problem, witness=witness, tolerance=tolerance, time_limit=budget.left)
 
 
 def measured(problem: Problem, witness: Witness, beat: float, budget: Budget) -> Witness | None:

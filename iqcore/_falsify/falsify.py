@@ -12,21 +12,20 @@ from iqcore._analysis.lower_bounds.disproof import (
 from iqcore._analysis.lower_bounds.frozen import small_signal_gain
 from iqcore._errors import IqcoreError
 from iqcore._falsify.escape import escape_by_disturbance, escape_from_region
-from iqcore._falsify.experiments import response_of
+from iqcore._falsify.experiments import named, response_of
 from iqcore._falsify.gains import Worst, highest_gain, worst_frozen
 from iqcore._falsify.instability import (
+    Limit,
     Motion,
     Stability,
     examine_stability,
     free_motion,
     frozen_motion,
-    limit_of,
     uncertainty_of,
 )
 from iqcore._falsify.lpv import unsaturated
 from iqcore._iqc.frequency_response import FrequencyResponse
 from iqcore._linear.arrays import real_number, whole_number
-from iqcore._model.naming import in_words
 from iqcore._model.problem import Problem
 from iqcore._model.result import Result
 from iqcore._model.settings import Settings
@@ -103,7 +102,7 @@ def falsify(
     disproof = stability.witness or escape_by_disturbance(loop, budget.part(0.5))
     if certified and not disproof and given.region_scale is not None:
         disproof = escape_from_region(loop, given.region_scale, budget.part(0.5))
-    if disproof := _named(loop, disproof):
+    if disproof := named(loop, disproof):
         return _disproved(given, sentence(disproof.description), disproof)
     response = response_of(loop)
     if not certified and (reason := _on_the_edge(loop, response)):
@@ -122,13 +121,6 @@ def falsify(
     return given if worst is None else _with_bound(given, worst)
 
 
-def _named(problem: Problem, witness: Witness | None) -> Witness | None:
-    """With the values of the user's parameters in its description."""
-    if witness is None or not (values := in_words(problem, witness.members)):
-        return witness
-    return attrs.evolve(witness, description=f"{witness.description} ({values})")
-
-
 def _on_the_edge(problem: Problem, response: FrequencyResponse) -> str | None:
     """Poles on the axis disprove the claim too, though no experiment grows exponentially."""
     return against_nominal_loop(unsaturated(problem), response) or against_any_controller(problem)
@@ -143,7 +135,7 @@ def _findings(worst: Worst | None) -> str:
 
 def _slowest(problem: Problem, stability: Stability, budget: Budget) -> Motion | None:
     motions = [
-        frozen_motion(limit_of(problem, open_loop=found.open_loop), found, -1 / found.value)
+        frozen_motion(Limit(problem, found.open_loop), found, -1 / found.value)
         for found in worst_frozen(problem, budget)[:1]
     ]
     motions += filter(None, [stability.slowest])
@@ -162,7 +154,7 @@ def _with_rate(given: Result, slowest: Motion | None) -> Result:
         return _disproved(given, reason, witness)
     said = sentence(cause)
     message = given.message if said in given.message else f"{given.message} {said}"
-    return attrs.evolve(given, message=message, witness=_named(given.problem, witness))
+    return attrs.evolve(given, message=message, witness=named(given.problem, witness))
 
 
 def _disproved(given: Result, reason: str, witness: Witness | None) -> Result:
@@ -181,7 +173,7 @@ def _with_bound(given: Result, worst: Worst) -> Result:
         gain = min(gain, given.gamma)
     if earlier is not None and earlier > gain:
         return given
-    result = attrs.evolve(given, witness=_named(given.problem, worst.witness))
+    result = attrs.evolve(given, witness=named(given.problem, worst.witness))
     if given.lower_bound is None or gain > given.lower_bound:
         result = attrs.evolve(result, lower_bound=gain, lower_bound_witness=worst.linear)
     if limit is not None and gain > limit * (1 + _ROUNDING):

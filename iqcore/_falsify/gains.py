@@ -24,7 +24,7 @@ from iqcore._falsify.experiments import (
     response_of,
     time_scale,
 )
-from iqcore._falsify.lpv import lpv_model, time_invariant, unsaturated
+from iqcore._falsify.lpv import limits_of, lpv_model, time_invariant, unsaturated
 from iqcore._falsify.steady_state import steady_witness
 from iqcore._falsify.trajectories import varying_parameters
 from iqcore._linear.arrays import largest
@@ -155,11 +155,9 @@ def _bursts(
 
     Unless `linear`, the linear time-invariant loops have their experiments already.
     """
-    parameters, backgrounds = (
-        varying_parameters(problem.uncertainty, budget.rng()),
-        list(frozen[:1]),
-    )
-    limited = problem.saturation is not None and problem.controller is not None
+    parameters = varying_parameters(problem.uncertainty, budget.rng())
+    backgrounds = list(frozen[:1])
+    limited = limits_of(problem) is not None
     if limited and not has_floor(problem) and len(parameters) < len(problem.uncertainty):
         floor = open_loop_floor(problem, seed=budget.seed, effort=budget.count(100, least=20))
         if floor is not None and backgrounds and floor.members != backgrounds[0].members:

@@ -7,7 +7,7 @@ the plant alone, so its instability disproves a global claim. The same two limit
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import cache
+from functools import cache, cached_property
 from typing import final
 
 import attrs
@@ -56,8 +56,11 @@ class Limit:
     """A linear loop that the problem's loop comes close to."""
 
     problem: Problem
-    linear: Problem
     open_loop: bool
+
+    @cached_property
+    def linear(self) -> Problem:
+        return (uncontrolled if self.open_loop else unsaturated)(self.problem)
 
 
 @final
@@ -84,14 +87,10 @@ class Stability:
     slowest: Motion | None = None
 
 
-def limit_of(problem: Problem, *, open_loop: bool) -> Limit:
-    return Limit(problem, (uncontrolled if open_loop else unsaturated)(problem), open_loop)
-
-
 def examine_stability(problem: Problem, budget: Budget) -> Stability:
-    limits = [limit_of(problem, open_loop=False)]
+    limits = [Limit(problem, open_loop=False)]
     if has_floor(problem) and problem.controller is not None:
-        limits.append(limit_of(problem, open_loop=True))
+        limits.append(Limit(problem, open_loop=True))
     if not is_sampled(problem) and not build_loop(problem).system.order:
         return Stability(None)
     for limit in limits:

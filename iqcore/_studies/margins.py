@@ -17,7 +17,7 @@ from iqcore._analysis.lower_bounds.disproof import (
 from iqcore._analysis.selection import select
 from iqcore._analysis.task import Task
 from iqcore._errors import InputError
-from iqcore._falsify.experiments import is_searched
+from iqcore._falsify.experiments import is_searched, named
 from iqcore._falsify.instability import examine_stability
 from iqcore._falsify.lpv import inverse_tustin, tustin
 from iqcore._iqc.balancing import conditioned_response
@@ -26,7 +26,7 @@ from iqcore._linear.scaling import frequency_range
 from iqcore._linear.statespace import StateSpace
 from iqcore._model.controller import Controller
 from iqcore._model.multiplier import Multipliers
-from iqcore._model.naming import in_words, parameters_of
+from iqcore._model.naming import parameters_of
 from iqcore._model.parameters import range_in_words
 from iqcore._model.plant import without_errors
 from iqcore._model.problem import Objective, Problem, is_regional, is_sampled
@@ -140,11 +140,9 @@ def margin(
 
         def vary(factor: float) -> str | None:
             budget.report(f"search for instability at the {noun} {factor:.4g}")
-            witness = examine_stability(scaled(factor), budget).witness
-            if witness is None:
-                return None
-            values = in_words(scaled(factor), witness.members)
-            return sentence(witness.description + f" ({values})" * bool(values))
+            loop = scaled(factor)
+            witness = named(loop, examine_stability(loop, budget).witness)
+            return sentence(witness.description) if witness else None
 
         proofs = Bisection(prove, lambda r: r.status != "certified", step, limits, budget)
         proofs.high = frozen.high
@@ -242,8 +240,8 @@ def _concluded(proofs: Bisection[Result], seen: dict[float, str | None], noun: s
         # A smaller set lies within a larger one, but a shorter period makes another loop.
         where = "up to" if noun == "factor" else "at"
         said = [f"Certified stable {where} the {noun} {rounded_down(proofs.low, 4)}."]
-        if noun == "factor" and (named := parameters_of(result.problem).values()):
-            said.append(f"That covers {', '.join(map(range_in_words, named))}.")
+        if noun == "factor" and (covered := parameters_of(result.problem).values()):
+            said.append(f"That covers {', '.join(map(range_in_words, covered))}.")
     if unstable is None:
         said.append(f"No instability was found up to the {noun} {max(seen):.4g}.")
     else:
