@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import attrs
 import numpy as np
 
-from iqcore._analysis.lower_bounds.frozen import highest_attained, worst_gain
+from iqcore._analysis.lower_bounds.frozen import Frozen, highest_attained, worst_gain
 from iqcore._errors import InputError
 from iqcore._iqc.balancing import conditioned_response
 from iqcore._iqc.frequency_response import FrequencyResponse
 from iqcore._linear.statespace import StateSpace
 from iqcore._model import naming
-from iqcore._model.linear_witness import Choices, members_of
+from iqcore._model.linear_witness import Choices, LinearWitness, members_of
 from iqcore._model.measures import STABILITY
 from iqcore._model.operators import Operator, PureDelay
 from iqcore._model.problem import Problem
@@ -59,11 +57,14 @@ def worst_without(response: FrequencyResponse, index: int, start: Choices) -> fl
 
 def culprits(result: Result) -> list[str]:
     """A table of the blocks, the most costly first; nothing where no worst member is known."""
-    problem, witness = result.closed_loop, result.lower_bound_witness
+    problem = result.closed_loop
+    worst: LinearWitness | Frozen | None = result.lower_bound_witness
     measure, count = problem._measure, len(problem.uncertainty)
     if result.status == "impossible" or measure is STABILITY or not 0 < count <= _MOST_BLOCKS:
         return []
-    if (worst := witness if measure.has_gain else _slowest(problem)) is None:
+    if not measure.has_gain:  # a decay rate keeps no witness of its slowest member
+        worst = highest_attained(problem, conditioned_response(problem), effort=_EFFORT)
+    if worst is None:
         return []
     try:
         members = members_of(problem.uncertainty, worst.choices) or (None,) * count
@@ -96,10 +97,6 @@ def culprits(result: Result) -> list[str]:
             f"{'swamped' if worst.open_loop else 'unsaturated'}."
         ),
     ]
-
-
-def _slowest(problem: Problem) -> Any:
-    return highest_attained(problem, conditioned_response(problem), effort=_EFFORT)
 
 
 def _in_units(problem: Problem, index: int, value: float) -> str:

@@ -13,7 +13,7 @@ import numpy as np
 from iqcore._errors import InputError
 from iqcore._files.atomic import PathLike, require_page_name, require_writable, write_atomically
 from iqcore._model import naming, summary
-from iqcore._model.controller import CONTROLLER_LAYOUT
+from iqcore._model.controller import controller_matrices
 from iqcore._model.fields import require_type
 from iqcore._model.problem import Problem
 from iqcore._model.result import Result, Term, Verdict
@@ -200,8 +200,7 @@ def _cells(result: Result) -> list[str]:
 def _controller(problem: Problem) -> list[str]:
     if (controller := problem.controller) is None:
         return []
-    matrices = {name: getattr(controller, name) for name in CONTROLLER_LAYOUT}
-    matrices = {name: matrix for name, matrix in matrices.items() if matrix.any()}
+    matrices = {name: M for name, M in controller_matrices(controller).items() if M.any()}
     change = "dxc/dt" if controller.sample_time is None else "next xc"
     law = f"{change} = A xc + B y + Bw w and u = C xc + D y + Dw w"
     rows = [

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import io
 import warnings
 from collections.abc import Callable, Iterator
@@ -30,6 +29,7 @@ Picture = Callable[["Figure"], str]
 
 _MOST_BLOCKS = 8
 _WITNESS_SECONDS = 10.0
+_MISSING_GLYPH = "Glyph .* missing|Matplotlib currently does not support"
 
 
 def pictures(result: Result, verified: bool, registry: Registry | None) -> list[str]:
@@ -76,19 +76,13 @@ def _embedded(title: str, picture: Picture) -> str:
 
     figure, svg = Figure(figsize=(8.0, size_for(1)[1]), layout="constrained"), io.BytesIO()
     try:
-        with _glyphs_left_to_the_browser():
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", _MISSING_GLYPH)  # the browser draws the text
             caption = picture(figure)
             figure.savefig(svg, format="svg", metadata={"Date": None})
     except (IqcoreError, np.linalg.LinAlgError) as error:  # the rest of the page still stands
         return markup.note(f"{title}: this picture could not be drawn ({error}).")
     return markup.figure(svg.getvalue(), title, caption)
-
-
-@contextlib.contextmanager
-def _glyphs_left_to_the_browser() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        yield
 
 
 def _stacked(figure: Figure, rows: int) -> Any:

@@ -6,7 +6,7 @@ import numpy as np
 
 from iqcore._linear.arrays import EPS, Array, largest
 from iqcore._model.saturation import Saturation
-from iqcore._simulation.lft import PartlyClosedLft, channels
+from iqcore._simulation.lft import PartlyClosedLft
 
 _TINY = 1e-140
 
@@ -45,7 +45,7 @@ def expected_sizes(
     for element in lft.elements:
         if isinstance(element.law, Saturation):
             span = element.law.upper - element.law.lower
-            reach = max(reach, largest(per_input[:, channels([element])[1]] @ span))
+            reach = max(reach, largest(per_input[:, element.port.p] @ span))
     if not sizes.any():
         return np.ones(G.order), max(reach, 1.0)
     return np.maximum(sizes, EPS**2 * largest(sizes)), reach

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, final
 
 import attrs
@@ -39,10 +39,6 @@ class Drawn:
 Member = Operator | Drawn
 
 
-def _members(value: Iterable[Member]) -> tuple[Member, ...]:
-    return tuple(value)
-
-
 def _state(value: Any) -> Array | None:
     return None if value is None else real_array(value, "initial_state").reshape(-1)
 
@@ -72,7 +68,7 @@ class Witness:
     """
 
     description: str
-    members: tuple[Member, ...] = attrs.field(converter=_members, repr=False)
+    members: tuple[Member, ...] = attrs.field(converter=tuple, repr=False)
     disturbance: Samples | Sinusoid | None = attrs.field(default=None, repr=False)
     duration: float = attrs.field(validator=checked(real_number, above=0))
     gain: float | None = attrs.field(default=None, validator=checked(real_number, at_least=0))
@@ -121,7 +117,8 @@ def witness_from_json(data: Any) -> Witness:
     for key, forms in (("disturbance", _SIGNALS), ("history", {"sinusoid": Sinusoid})):
         if table[key] is not None:
             table[key] = _read(table[key], forms, f"witness.{key}")
-    return _build(Witness, table, "witness")
+    with located("witness."):
+        return Witness(**table)
 
 
 def _write(part: Any) -> dict[str, Any]:
@@ -141,7 +138,8 @@ def _read(data: Any, forms: Mapping[str, type], field: str) -> Any:
     for flag in {"hold", "periodic"} & table.keys():
         if not isinstance(table[flag], bool):
             raise InputError(f"{field}.{flag}: must be true or false")
-    part = _build(forms[form], table, field)
+    with located(f"{field}."):
+        part = forms[form](**table)
     return Nonlinearity(part) if isinstance(part, PiecewiseLinear) else part
 
 
@@ -150,8 +148,3 @@ def _table(data: Any, cls: type, field: str) -> dict[str, Any]:
     if not isinstance(data, Mapping) or set(data) != set(keys):
         raise InputError(f"{field}: needs a table with exactly the keys {keys}")
     return dict(data)
-
-
-def _build(cls: type, table: Mapping[str, Any], field: str) -> Any:
-    with located(f"{field}."):
-        return cls(**table)

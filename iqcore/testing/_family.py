@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Mapping
 from typing import Any
 
-import attrs
 import clarabel  # type: ignore[import-untyped]
 import numpy as np
 from scipy import linalg, sparse
 
+from iqcore._iqc.inequality import rows_of
 from iqcore._linear.affine import Affine, as_affine, coefficients_of, evaluate
 from iqcore._linear.arrays import Array, largest, spans
 from iqcore._linear.response import Response
-from iqcore._linear.statespace import StateSpace
+from iqcore._linear.statespace import StateSpace, from_rows
 from iqcore._model.factorization import Factorization, conditions_of, coordinates, parameters_of
 from iqcore._model.multiplier import Context
 from iqcore._model.uncertainty import Uncertainty
@@ -68,11 +67,8 @@ class Family:
 
     def weighted(self, member: StateSpace) -> StateSpace:
         """A member as it acts on weighted signals. In discrete time, it is given by its image."""
-        system = self.time.from_continuous(member)
-        if self.step is None:
-            return attrs.evolve(system, A=system.A + self.decay * np.eye(system.order))
-        growth = math.exp(self.decay * self.step)
-        return attrs.evolve(system, A=growth * system.A, B=growth * system.B)
+        rate, outputs = rows_of(self.time.from_continuous(member))
+        return from_rows(self.time.weighted(rate, np.eye(*rate.shape), self.decay), outputs)
 
     @functools.cached_property
     def image(self) -> StateSpace:

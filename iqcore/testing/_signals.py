@@ -8,15 +8,8 @@ import attrs
 import numpy as np
 
 from iqcore._errors import InputError
-from iqcore._linear.arrays import SAME_ARRAY, Array, real_array
-
-
-def _durations(value: Any) -> Array:
-    return real_array(value, "durations")
-
-
-def _values(value: Any) -> Array:
-    return real_array(value, "values")
+from iqcore._linear.arrays import SAME_ARRAY, Array
+from iqcore._model.fields import ARRAY
 
 
 @final
@@ -28,8 +21,8 @@ class Signal:
     zero in the same way, and remains there.
     """
 
-    durations: Array = attrs.field(converter=_durations, eq=SAME_ARRAY)
-    values: Array = attrs.field(converter=_values, eq=SAME_ARRAY)
+    durations: Array = attrs.field(validator=ARRAY, eq=SAME_ARRAY)
+    values: Array = attrs.field(validator=ARRAY, eq=SAME_ARRAY)
     hold: bool = False
 
     def __attrs_post_init__(self) -> None:
