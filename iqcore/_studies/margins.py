@@ -188,10 +188,10 @@ def _sampling(problem: Problem) -> tuple[float, Callable[[float], Problem]]:
         )
     law = StateSpace(K.A, np.hstack([K.B, K.Bw]), K.C, np.hstack([K.D, K.Dw]))
     first = K.sample_time or 0.1 / frequency_range(conditioned_response(problem).poles)[1]
-    try:
-        law = inverse_tustin(law, first) if K.sample_time else law
-    except np.linalg.LinAlgError:
-        raise InputError("controller: has a pole at -1, so it has no continuous law") from None
+    if K.sample_time:
+        if np.isclose(law.poles(), -1).any():
+            raise InputError("controller: has a pole at -1, so it has no continuous law")
+        law = inverse_tustin(law, first)
 
     def sampled(period: float) -> Problem:
         if period == K.sample_time:

@@ -12,6 +12,7 @@ from iqcore._studies.margins import _sampling
 from iqcore_plugins.constant_scalar import ConstantScalar
 
 INTEGRATOR = Problem(MatrixPlant(0, Bu=1), controller=Controller(D=-4))
+ALTERNATING = Controller(A=-1, B=1, C=0.3, D=-1, sample_time=0.1)
 
 
 def test_a_discrete_plant_keeps_its_time():
@@ -53,6 +54,7 @@ def test_a_controller_with_states_keeps_its_continuous_law():
         (INTEGRATOR, {"of": "period"}, "of"),
         (INTEGRATOR, {"of": "sample_time", "blocks": 0}, "blocks"),
         (Problem(MatrixPlant(-1, Bu=1)), {"of": "sample_time"}, "of"),
+        (attrs.evolve(INTEGRATOR, controller=ALTERNATING), {"of": "sample_time"}, "controller"),
     ],
 )
 def test_bad_input(problem, options, field):
