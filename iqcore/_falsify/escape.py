@@ -19,7 +19,7 @@ from iqcore._analysis.lower_bounds.frozen import open_loop
 from iqcore._analysis.lower_bounds.marginal import pole_text
 from iqcore._falsify.bursts import Peak, worst_bursts
 from iqcore._falsify.experiments import TOLERANCES, drawn_members, frozen_at, rerun, time_scale
-from iqcore._falsify.lpv import lpv_model, unsaturated
+from iqcore._falsify.lpv import lpv_model, nyquist, unsaturated
 from iqcore._linear.arrays import Array, largest
 from iqcore._linear.statespace import StateSpace, close_first, side_by_side
 from iqcore._model.linear_witness import rational
@@ -51,14 +51,14 @@ def escape_by_disturbance(problem: Problem, budget: Budget) -> Witness | None:
     norm, measure = problem.objective.disturbance_norm, problem._measure
     if norm is None:
         return None
+    highest = nyquist(problem._time)
     size = "peak" if measure.disturbance == "peak" else "norm"
     for mode in _unstable_modes(problem, budget):
         if not mode.from_d.any():
             continue
-        nyquist = np.pi / (problem.plant.sample_time or 1e-300)
-        frequency, direction = min(abs(mode.pole), nyquist), mode.from_d.conj()
+        frequency, direction = min(abs(mode.pole), highest), mode.from_d.conj()
         peak = Peak(frequency, direction, frequency / (2 * np.pi * mode.pole.real))
-        peaks = [peak, attrs.evolve(peak, frequency=min(4 * frequency, nyquist))]
+        peaks = [peak, attrs.evolve(peak, frequency=min(4 * frequency, highest))]
         lpv = lpv_model(problem, mode.members)
         lpv = attrs.evolve(lpv, system=_watching(lpv.system, lpv.actuators, mode))
         for burst in worst_bursts(lpv, [(peak, norm) for peak in peaks], budget):
@@ -125,11 +125,11 @@ def _unstable_modes(problem: Problem, budget: Budget) -> Iterator[Mode]:
     found = growing_mode(
         alone, open_loop(problem), seed=budget.seed, effort=budget.count(60, least=12)
     )
-    if found is None:
+    if found is None or (fallbacks := frozen_at(problem, 0.0)) is None:
         return
-    members = tuple(map(_without_memory, found.members, frozen_at(problem, 0.0) or ()))
-    gains = rational(members, problem.uncertainty[: len(members)])
-    if len(gains) < len(problem.uncertainty) or any(gain.order for gain in gains):
+    members = tuple(map(_without_memory, found.members, fallbacks))
+    gains = rational(members, problem.uncertainty)
+    if any(gain.order for gain in gains):
         return
     D = np.hstack([plant.Dqp, plant.Dqu, plant.Dqd])
     G = StateSpace(plant.A, np.hstack([plant.Bp, plant.Bu, plant.Bd]), plant.Cq, D)

@@ -24,7 +24,7 @@ from iqcore._falsify.experiments import (
     response_of,
     time_scale,
 )
-from iqcore._falsify.lpv import limits_of, lpv_model, time_invariant, unsaturated
+from iqcore._falsify.lpv import limits_of, lpv_model, nyquist, time_invariant, unsaturated
 from iqcore._falsify.steady_state import steady_witness
 from iqcore._falsify.trajectories import varying_parameters
 from iqcore._linear.arrays import largest
@@ -187,7 +187,7 @@ def _drawn_trials(problem: Problem, frozen: Sequence[Frozen], budget: Budget) ->
         frequency = 1 / time_scale(linear, rng)
         if peaks and rng.random() < 0.5:
             frequency = rng.choice(peaks)
-        frequency = min(frequency * rng.uniform(0.9, 1.1), np.pi / (time.step or 1e-300))
+        frequency = min(frequency * rng.uniform(0.9, 1.1), nyquist(time))
         response, duration = G(time.point(frequency))[:, loop.d], 24 * np.pi / frequency
         d = worst_direction(response[loop.e])
         size = 10 ** rng.uniform(-1, 1.5) / (

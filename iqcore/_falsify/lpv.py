@@ -139,6 +139,10 @@ def time_invariant(lft: PartlyClosedLft) -> tuple[StateSpace, TimeDomain]:
     return from_rows(end, np.hstack([G.C, G.D]) @ middle), Discrete(step)
 
 
+def nyquist(time: TimeDomain) -> float:
+    return np.pi / time.step if time.step else np.inf
+
+
 def tustin(G: StateSpace, step: float) -> StateSpace:
     """The discrete system that Tustin's rule, which is the implicit midpoint rule, makes of G."""
     return Discrete(step).from_continuous(StateSpace(G.A * step, G.B * step, G.C, G.D))

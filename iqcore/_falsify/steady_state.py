@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 
 from iqcore._analysis.lower_bounds.frozen import Frozen
-from iqcore._falsify.lpv import limits_of, uncontrolled, unsaturated, with_idle_controller
+from iqcore._falsify.lpv import limits_of, nyquist, uncontrolled, unsaturated, with_idle_controller
 from iqcore._linear.arrays import Array, largest
 from iqcore._linear.response import worst_direction
 from iqcore._linear.scaling import frequency_range
@@ -51,7 +51,7 @@ def oscillation(problem: Problem, lft: PartlyClosedLft, frequency: float) -> Osc
     """For an LFT whose only elements are delays."""
     G, loop = lft.system, lft.loop
     s = 1j * frequency
-    real = frequency in (0, _nyquist(problem))  # real arithmetic then gives a real direction
+    real = frequency in (0, nyquist(loop.time))  # real arithmetic then gives a real direction
     point = loop.time.point(frequency)
     to_state = np.linalg.solve((point.real if real else point) * np.eye(G.order) - G.A, G.B)
     response = G.C @ to_state + G.D
@@ -79,7 +79,7 @@ def steady_witness(problem: Problem, found: Frozen) -> tuple[Witness, LinearWitn
         frequencies = [found.omega]
         if step:
             true = float(problem._time.frequency(found.omega))
-            frequencies = [true if found.omega < 1e6 else _nyquist(problem)]
+            frequencies = [true if found.omega < 1e6 else nyquist(problem._time)]
         elif found.omega > 1e6 * high:  # stands for infinity, where a delay has every phase
             frequencies = [1e6 * high + k / 10 / delay for delay in delays for k in range(63)]
         waves = [oscillation(linear, lft, w) for w in frequencies or [1e6 * high]]
@@ -109,10 +109,6 @@ def steady_witness(problem: Problem, found: Frozen) -> tuple[Witness, LinearWitn
         history=Sinusoid.from_phasor(wave.frequency, size * wave.q) if delays else None,
     )
     return witness, LinearWitness(found.choices, found.open_loop, float(wave.frequency), wave.d)
-
-
-def _nyquist(problem: Problem) -> float:
-    return np.pi / step if (step := problem.plant.sample_time) else np.inf
 
 
 def _even_duration(frequency: float, step: float) -> float:

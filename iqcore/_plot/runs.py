@@ -105,13 +105,9 @@ def typical_run(problem: Problem, region_scale: float | None) -> Simulation:
         disturbed = loop.plant.size("d")
         return burst_run(loop, size) if disturbed else released(loop, np.full((1, n), size))[0]
 
-    linear, limits = (
-        attrs.evolve(problem, saturation=None, objective=Objective()),
-        problem.saturation,
-    )
-    if limits is None or problem.controller is None:
+    if (limits := problem.saturation) is None or problem.controller is None:
         return run(problem, 1.0)
-    u = run(linear, 1.0).u
+    u = run(attrs.evolve(problem, saturation=None, objective=Objective()), 1.0).u
     share = np.maximum(u / limits.upper, u / limits.lower).max(initial=0)
     return run(problem, _OVERDRIVE / share if share > 0 else 1.0)
 

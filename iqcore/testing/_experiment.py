@@ -242,12 +242,10 @@ class Experiment:
 
     def slopes(self, trace: Trace, horizon: int, signal: int) -> Array:
         """The claimed quantity is θ times this vector."""
-        values, state = (
-            np.tensordot(self.family.middle, trace.products[horizon, signal]),
-            trace.states,
-        )
+        values = np.tensordot(self.family.middle, trace.products[horizon, signal])
         if self.claim == "terminal_cost":
-            return values + self.family.cost @ state[horizon, signal] @ state[horizon, signal]
+            state = trace.states[horizon, signal]
+            return values + self.family.cost @ state @ state
         return values
 
 
