@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, final
 
 import attrs
@@ -39,6 +39,10 @@ class Drawn:
 Member = Operator | Drawn
 
 
+def _members(value: Iterable[Member]) -> tuple[Member, ...]:
+    return tuple(value)
+
+
 def _state(value: Any) -> Array | None:
     return None if value is None else real_array(value, "initial_state").reshape(-1)
 
@@ -68,7 +72,7 @@ class Witness:
     """
 
     description: str
-    members: tuple[Member, ...] = attrs.field(converter=tuple, repr=False)
+    members: tuple[Member, ...] = attrs.field(converter=_members, repr=False)
     disturbance: Samples | Sinusoid | None = attrs.field(default=None, repr=False)
     duration: float = attrs.field(validator=checked(real_number, above=0))
     gain: float | None = attrs.field(default=None, validator=checked(real_number, at_least=0))
