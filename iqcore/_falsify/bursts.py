@@ -11,7 +11,7 @@ import numpy as np
 from iqcore._falsify.lpv import LpvModel, Paths, limits_of, lpv_model, uncontrolled, unsaturated
 from iqcore._falsify.midpoint import MidpointModel, Trace
 from iqcore._linear.arrays import Array, largest
-from iqcore._linear.response import Response, spectral_norms, summits, worst_direction
+from iqcore._linear.response import Response, highest_peaks, spectral_norms, worst_direction
 from iqcore._linear.scaling import frequency_range
 from iqcore._model.operators import Operator
 from iqcore._model.problem import Problem
@@ -214,7 +214,7 @@ def _peaks(linear: Problem, members: Sequence[Operator], resonant: Sequence[floa
     response = Response(lpv.image[lpv.actuators :, lpv.actuators :])
     grid, (low, high) = response.grid(), frequency_range(response.poles)
     highest = np.inf if lpv.time.step else 2 * high
-    tops = np.clip(grid[summits(spectral_norms(response(grid)), 2)], low / 4, highest)
+    tops = np.clip(grid[highest_peaks(spectral_norms(response(grid)), 2)], low / 4, highest)
     tops, middle = lpv.frequency(tops), lpv.frequency(np.sqrt(low * high))
     poles, peaks = lpv.time.exponents(lpv.system.poles()), []
     for frequency in (*tops[:1], *resonant, *tops[1:], middle):

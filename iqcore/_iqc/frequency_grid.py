@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from iqcore._linear.arrays import Array, adjoint
-from iqcore._linear.response import around, summits
+from iqcore._linear.response import around, highest_peaks
 
 _CUTS_A_ROUND, _ZOOMS = 8, 3
 
@@ -49,7 +49,7 @@ class FrequencyGrid:
         """The indices of the worst peaks, whose margin is below this share of that at the cuts."""
         for zoom in range(_ZOOMS + 1):
             heights, is_cut = self.heights(M), self.is_cut
-            tops = summits(heights, 3 * _CUTS_A_ROUND)
+            tops = highest_peaks(heights, 3 * _CUTS_A_ROUND)
             bad = tops[(heights[tops] > share * min(heights[is_cut].max(), 0)) & ~is_cut[tops]]
             if (len(bad) and zoom) or zoom == _ZOOMS:
                 break

@@ -133,7 +133,7 @@ def _inverse_of_modes(modes: Array, upper: Array) -> Array:
     return inverse
 
 
-def summits(values: Array, count: int) -> Array:
+def highest_peaks(values: Array, count: int) -> Array:
     """The indices of the highest local maxima, the highest first."""
     padded = np.concatenate([[-np.inf], values, [-np.inf]])
     tops = np.flatnonzero((values >= padded[:-2]) & (values > padded[2:]))
@@ -151,10 +151,10 @@ def around(omegas: Array, indices: Array, points: int = 3) -> Array:
 
 
 def highest(height: Callable[[Array], Array], omegas: Array, zooms: int = 5) -> tuple[float, float]:
-    """The largest height found on a grid and by zooming in on its summits, and its frequency."""
+    """The largest height found on a grid and by zooming in on its peaks, and its frequency."""
     values = height(omegas)
     for _ in range(zooms):
-        new = around(omegas, summits(values, 3))
+        new = around(omegas, highest_peaks(values, 3))
         omegas, values = np.concatenate([omegas, new]), np.concatenate([values, height(new)])
         order = np.argsort(omegas)
         omegas, values = omegas[order], values[order]

@@ -13,7 +13,7 @@ from iqcore._errors import InputError, located
 from iqcore._iqc.frequency_response import FrequencyResponse
 from iqcore._iqc.inequality import Inequality, Weights, claimed_loop, compose
 from iqcore._linear.arrays import Array, adjoint
-from iqcore._linear.response import Response, around, spectral_norms, summits
+from iqcore._linear.response import Response, around, highest_peaks, spectral_norms
 from iqcore._linear.scaling import frequency_range
 from iqcore._linear.statespace import StateSpace
 from iqcore._linear.time_domain import TimeDomain
@@ -131,7 +131,7 @@ def gain_bounds(proofs: Sequence[Proof], peak: Sequence[float] = ()) -> tuple[Ar
     omegas = frequencies(proofs)
     omegas = np.union1d(omegas, np.clip(peak, omegas[0], omegas[-1]))
     for _ in range(4):  # with the blocks open, a peak need not lie at a pole
-        omegas = np.union1d(omegas, around(omegas, summits(np.nan_to_num(bound(omegas)), 3)))
+        omegas = np.union1d(omegas, around(omegas, highest_peaks(np.nan_to_num(bound(omegas)), 3)))
     return omegas, bound(omegas)
 
 

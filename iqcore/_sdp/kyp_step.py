@@ -18,7 +18,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from iqcore._linear.arrays import Array
-from iqcore._linear.modes import Modes
+from iqcore._linear.modal_lyapunov import ModalLyapunov
 from iqcore._sdp.kyp_program import Product
 
 _SHIFTS = (1e-14, 1e-11, 1e-8, 1e-5)
@@ -61,7 +61,7 @@ class Preconditioner:
         # A change of A below the block that is left out does no harm, and parts repeated poles.
         from_root = np.linalg.inv(root)
         change = np.random.default_rng(0).uniform(-1, 1, A.shape) / n**0.5
-        self._modes = Modes(A + change / np.square(from_root).sum())
+        self._modes = ModalLyapunov(A + change / np.square(from_root).sum())
         self._columns = np.hstack([B, ends])
         self._on_Y = Product(dissipation.on_Y.left[:, :n], dissipation.on_Y.right[:, :n])
         self._entries = self._on_Y.left.size

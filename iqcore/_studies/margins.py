@@ -25,6 +25,7 @@ from iqcore._linear.arrays import real_number, whole_number
 from iqcore._linear.scaling import frequency_range
 from iqcore._linear.statespace import StateSpace
 from iqcore._model.controller import Controller
+from iqcore._model.fields import require_word
 from iqcore._model.multiplier import Multipliers
 from iqcore._model.naming import parameters_of
 from iqcore._model.parameters import range_in_words
@@ -118,8 +119,7 @@ def margin(
     selection = select(problem, multipliers, registry)
     step = 1 + real_number(tolerance, "tolerance", at_least=1e-6)
     limit = real_number(limit, "limit", above=1)
-    if of not in ("uncertainty", "sample_time"):
-        raise InputError(f"of: must be 'uncertainty' or 'sample_time', found {of!r:.60}")
+    require_word(of, ("uncertainty", "sample_time"), "of")
     if of == "uncertainty":
         first, noun = 1.0, "factor"
         scaled = _scaling(_stability_alone(problem), _indices(problem, blocks))

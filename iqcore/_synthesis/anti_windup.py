@@ -21,6 +21,7 @@ from iqcore._analysis.task import Task
 from iqcore._errors import InputError
 from iqcore._linear.arrays import block_diagonal
 from iqcore._model.controller import Controller
+from iqcore._model.fields import require_word
 from iqcore._model.multiplier import Multipliers
 from iqcore._model.problem import Problem, is_regional, is_sampled
 from iqcore._model.result import Certificate, Result
@@ -84,8 +85,7 @@ def anti_windup(
     'certified'
     """
     selection = select(problem, multipliers, registry)
-    if not isinstance(order, str) or order not in _FORMS:
-        raise InputError(f"order: must be 'static' or 'plant', found {order!r:.60}")
+    require_word(order, _FORMS, "order")
     if problem.controller is None:
         raise InputError("controller: anti-windup needs the controller that it is to protect")
     if problem.saturation is None:

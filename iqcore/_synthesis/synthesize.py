@@ -15,6 +15,7 @@ from iqcore._linear.arrays import largest, real_number
 from iqcore._linear.scaling import frequency_range
 from iqcore._model.augmented import is_augmented
 from iqcore._model.design import Design
+from iqcore._model.fields import require_word
 from iqcore._model.multiplier import Multipliers
 from iqcore._model.problem import Problem, asks_gain, is_sampled
 from iqcore._model.result import Result
@@ -75,8 +76,7 @@ def synthesize(
     'certified'
     """
     selection = select(problem, multipliers, registry)
-    if method not in ("alternate", "theorem1"):
-        raise InputError(f"method: must be 'alternate' or 'theorem1', found {method!r:.60}")
+    require_word(method, ("alternate", "theorem1"), "method")
     alpha = None if alpha is None else real_number(alpha, "alpha", above=0)
     with budgeted(settings) as budget:
         return design_of(problem, selection, budget, method, alpha)

@@ -12,7 +12,7 @@ from iqcore._analysis.methods.regional.lmi import RegionalLMI
 from iqcore._analysis.methods.regional.structured import RegionalStructured
 from iqcore._analysis.selection import select
 from iqcore._analysis.task import Task
-from iqcore._linear.modes import Modes
+from iqcore._linear.modal_lyapunov import ModalLyapunov
 from iqcore._model.multiplier import Context
 from iqcore._search.budget import Budget
 from iqcore._synthesis.incumbent import Incumbent
@@ -64,7 +64,7 @@ def saturating(problem):
 def test_modes_solve_lyapunov_equations_and_give_their_gram_matrix():
     normal = np.random.default_rng(0).normal
     A, columns, right = normal(size=(5, 5)), normal(size=(5, 2)), normal(size=(5, 5))
-    modes, right = Modes(A), right + right.T
+    modes, right = ModalLyapunov(A), right + right.T
     X, Z = modes.solve(right), modes.solve_adjoint(right)
     assert np.allclose(A.T @ X + X @ A, right)
     assert np.allclose(A @ Z + Z @ A.T, right)

@@ -68,7 +68,7 @@ def test_a_claim_about_every_pole_gets_no_model():
     assert [model is problem for model in models.models_of(problem)] == [True]
 
 
-def test_the_softened_norm_does_not_jump_when_a_summit_appears():
+def test_the_softened_norm_does_not_jump_when_a_peak_appears():
     def system(height):
         """A lag, and a resonance that rises out of its flat part."""
         rows = [[-30, 0, 0, 30], [0, 0, 1, 0], [0, -1, -0.6, 1], [1, 0, height, 0]]

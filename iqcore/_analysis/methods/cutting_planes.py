@@ -14,7 +14,7 @@ from iqcore._iqc.inequality import Inequality, Weights
 from iqcore._iqc.parameters import Parameters
 from iqcore._linear.affine import Affine, coefficients_of, nonnegative, unknowns_of
 from iqcore._linear.arrays import Array, adjoint, spans
-from iqcore._linear.response import Response, spectral_norms, summits
+from iqcore._linear.response import Response, highest_peaks, spectral_norms
 from iqcore._sdp import Effort, Outcome, Solution
 from iqcore._sdp.program import Batch, Point, Program, batches_of
 from iqcore._sdp.solve import solve
@@ -67,7 +67,7 @@ class Cuts(FrequencyGrid):
         last = len(self.omegas) - 1
         found = [np.array([0, last])]
         found += [
-            summits(spectral_norms(self.samples[:, at] * self._units), 2)
+            highest_peaks(spectral_norms(self.samples[:, at] * self._units), 2)
             for at in (*self._filtered, self._e)
         ]
         found.append(np.linspace(0, last, 3 + min(len(self._space) // 4, 20)).astype(int))
@@ -75,7 +75,7 @@ class Cuts(FrequencyGrid):
         most = max(_FIRST_ENTRIES // (len(self._blocks) * len(self._units) ** 2), 6)
         if len(every) <= most:
             return every
-        peaks = summits(spectral_norms(self.samples[:, self._e] * self._units), 2)
+        peaks = highest_peaks(spectral_norms(self.samples[:, self._e] * self._units), 2)
         spread = every[np.linspace(0, len(every) - 1, most - len(peaks)).astype(int)]
         return np.union1d(peaks, spread)
 

@@ -13,16 +13,16 @@ import attrs
 import numpy as np
 
 from iqcore._linear.arrays import Array, adjoint
-from iqcore._linear.response import summits
+from iqcore._linear.response import highest_peaks
 from iqcore._linear.scaling import frequency_range
 from iqcore._search.bfgs import OUTSIDE, Evaluation
 from iqcore._synthesis.costs.modal import ModalSystem
 
-_PER_DECADE, _SUMMITS = 6, 32
+_PER_DECADE, _PEAKS = 6, 32
 _ZOOM = np.linspace(0, 1, 9)
 _NEGLIGIBLE = 1e-6
 _UNSEEN = 0.6
-"""The least share of a summit's height that the highest sample next to it has."""
+"""The least share of a peak's height that the highest sample next to it has."""
 
 
 def soft_maximum(values: Array, sharpness: float) -> tuple[float, Array]:
@@ -58,21 +58,21 @@ class SoftPeak:
     ) -> SoftPeak:
         """Over the cells of a grid, each of which counts with its highest point.
 
-        So the value is continuous: it does not jump when a summit comes or goes.
+        So the value is continuous: it does not jump when a peak comes or goes.
         """
 
         def height(omegas: Array) -> Array:
             return _heights(response(omegas), sharpness)
 
         ringing = poles[poles.imag > -poles.real]
-        # Between two resonances there may be a summit that neither of them shows.
+        # Between two resonances there may be a peak that neither of them shows.
         flanks = ringing.imag + ringing.real, ringing.imag - ringing.real
         both, count = np.concatenate([grid, ringing.imag, *flanks]), len(grid)
         order, heights = both.argsort(), height(both)
         if not heights.max() < math.inf:
             raise np.linalg.LinAlgError("the response overflows")
         least = heights.max() * _NEGLIGIBLE ** (2 / sharpness)
-        tops = summits(heights[order], _SUMMITS)
+        tops = highest_peaks(heights[order], _PEAKS)
         tops = tops[heights[order[tops]] > _UNSEEN * least]
         peaks, tops = _zoomed(height, np.log(both[order]), tops), order[tops]
         # A very sharp resonance is missed by the zoom, so the samples stay in the running.
@@ -106,7 +106,7 @@ def _heights(samples: Array, sharpness: float) -> Array:
 
 
 def _zoomed(height: Callable[[Array], Array], logs: Array, tops: Array) -> Array:
-    """The frequency of the summit near each of these points, by a zoom and a parabola."""
+    """The frequency of the peak near each of these points, by a zoom and a parabola."""
     low, high = logs[np.maximum(tops - 1, 0)], logs[np.minimum(tops + 1, len(logs) - 1)]
     points = low[:, None] + (high - low)[:, None] * _ZOOM
     heights = height(np.exp(points).ravel()).reshape(points.shape)

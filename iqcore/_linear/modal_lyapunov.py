@@ -7,7 +7,7 @@ import numpy as np
 from iqcore._linear.arrays import Array
 
 
-class Modes:
+class ModalLyapunov:
     """The operator L(X) = AᵀX + XA, for an A whose eigenvectors are well conditioned.
 
     A vector f with an entry for each mode, and conjugate entries for conjugate modes, is held as
