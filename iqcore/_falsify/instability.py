@@ -170,19 +170,19 @@ def _drawn_motions(
     linear, rng = limit.linear, budget.rng()
 
     @cache
-    def motion(recipe: Drawn) -> Motion | None:
-        drawn = drawn_member(linear.uncertainty[index], linear._time, recipe)
+    def motion(draw: Drawn) -> Motion | None:
+        drawn = drawn_member(linear.uncertainty[index], linear._time, draw)
         if isinstance(drawn, VaryingGain | VaryingDelay) and drawn.periodic:
             period = drawn.times[-1]
         elif isinstance(drawn, StateSpace | PureDelay):
-            period = linear.plant.sample_time or recipe.time_scale
+            period = linear.plant.sample_time or draw.time_scale
         else:
             return None
         members = (*background[:index], drawn, *background[index + 1 :])
         return None if budget.spent else _motion(limit, members, period)
 
-    def rate(recipe: Drawn) -> float:
-        return _rate(motion(recipe))
+    def rate(draw: Drawn) -> float:
+        return _rate(motion(draw))
 
     count = budget.count(60)
     recipes = [Drawn(int(rng.integers(2**32)), time_scale(linear, rng)) for _ in range(count)]
