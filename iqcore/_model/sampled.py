@@ -120,10 +120,14 @@ def sampled_loop(
     rate = np.vstack([np.hstack([plant.A, plant.B]) @ flowing, 0 * xc, 0 * v])
     signals = [seen[q], read[_channels(measured, "q")], seen[asked], u[:nw], seen[e]]
     return SampledLoop(
-        from_rows(rate, np.vstack(signals)), ports_of(blocks), measure=problem._measure,
-        period=period_of(problem), jump=jump, instant=frozenset([*twins, SATURATION]),
+        system=from_rows(rate, np.vstack(signals)),
+        ports=ports_of(blocks),
+        measure=problem._measure,
+        period=period_of(problem),
+        jump=jump,
+        instant=frozenset([*twins, SATURATION]),
         held=slice(len(rate) - nu, len(rate)),
-    )  # fmt: skip
+    )
 
 
 def sampling_fault(factorization: Factorization, port: Port, pattern: Loop) -> str | None:
