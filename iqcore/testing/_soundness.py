@@ -50,7 +50,7 @@ class _Trial:
 
     member: int
     share: float
-    slowness: int
+    pace: int
     step: int
 
 
@@ -108,11 +108,11 @@ def _search(
         verbosity=hypothesis.Verbosity.quiet,
     )
     @hypothesis.given(st.integers(0, 2**24), shares, st.integers(-3, 3), st.integers(-3, 3))
-    def experiment(index: int, share: float, slowness: int, step: int) -> None:
+    def experiment(index: int, share: float, pace: int, step: int) -> None:
         nonlocal tried
         if not found:
             # The families take turns, so that none depends on luck to be tried.
-            trial, turn = _Trial(index, share, slowness, step), -tried % len(families)
+            trial, turn = _Trial(index, share, pace, step), -tried % len(families)
             score, case = _try(subject, families[turn], trial)
             tried += 1
             hypothesis.target(-score, label="nearness to a violation")
@@ -135,6 +135,7 @@ def _violation(family: Family, case: Counterexample) -> ConformanceError:
 
 def _try(subject: Subject, family: Family, trial: _Trial) -> tuple[float, Counterexample | None]:
     f, block, step = family.factorization, family.block, family.step
+    # The names of a trial's fields are part of its seed.
     rng = subject.rng(zlib.crc32(repr((trial, family.context.poles)).encode()))
     slowest = _MOST_GROWTH / family.decay if family.decay else np.inf
 
@@ -143,7 +144,7 @@ def _try(subject: Subject, family: Family, trial: _Trial) -> tuple[float, Counte
 
     poles = family.response.poles
     time = time_of(poles) if len(poles) else float(np.clip(own_time(block), step or 0.0, slowest))
-    operator = member(block, subject.rng(trial.member), time * 2.0**trial.slowness, step)
+    operator = member(block, subject.rng(trial.member), time * 2.0**trial.pace, step)
     if isinstance(operator, StateSpace) and operator.order and rng.random() < 0.5:
         time = time_of(operator.poles())
     durations = timing(operator, 2.0 ** (trial.step + round(float(np.log2(time)))), rng)
