@@ -42,7 +42,7 @@ from iqcore._synthesis.starts.augmentation import (
 )
 from iqcore._synthesis.starts.compensators import convex_compensator, observer_compensators
 from iqcore._synthesis.starts.convex import lmi_cost
-from iqcore._synthesis.starts.structured import compensator_by_kyp, states_the_claim
+from iqcore._synthesis.starts.structured import compensator_by_kyp, has_structured_design
 from iqcore._synthesis.synthesize import interruptible
 from iqcore._synthesis.tuned_design import tune
 from iqcore._verifier import check_result
@@ -178,7 +178,7 @@ def _by_lmis(incumbent: Incumbent, form: Augmentation, lowest: float, thorough: 
     """The starts, the cheapest first, and then tuning: without a proof only if it is `thorough`."""
     problem, simple = incumbent.problem, list(observer_compensators(form))
     cost = lmi_cost(problem, len(form.basis), programs=4)
-    structured = form.hidden == len(form.basis) and states_the_claim(problem)
+    structured = form.hidden == len(form.basis) and has_structured_design(problem)
     if cost > AFFORDABLE and structured and not incumbent.budget.lmi_only:
         compensator_by_kyp(incumbent, form)
         if incumbent.proven:

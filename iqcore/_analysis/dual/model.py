@@ -85,6 +85,11 @@ class DualModel:
         rate = change - loop.time.storage_signals(state, 0.0)[1]
         return loop.time.storage_signals(state, loop.time.weighted(rate, state, -loop.decay))[1]
 
+    def states_at(self, vertices: Array) -> Array:
+        """Rows in the user's coordinates as rows on ξ, with every further state at rest."""
+        n, starts = self.order, self.unscaled.loop.state_at(vertices)
+        return np.linalg.solve(self.to_user[:n, :n], np.eye(n, starts.shape[1]) @ starts.T).T
+
     def columns(self, signal: str) -> slice:
         return spans(list(self.sizes))[["x", "p", "w", "d", "v"].index(signal)]
 

@@ -24,6 +24,12 @@ from iqcore._linear.affine import (
 from iqcore._linear.arrays import Array, selectors
 
 
+def inverse_weights(model: DualModel) -> Affine:
+    """The unknown M. Channels of the dead zone that a multiplier couples share one weight."""
+    nw = model.sizes[2]
+    return nonnegative("M", nw) if model.decoupled else nonnegative("M") * np.eye(nw)
+
+
 @attrs.frozen(eq=False)
 class DualProgram:
     """The unknowns Q, M, FQ, HM and GQ, and the inequalities on them.
@@ -49,7 +55,7 @@ class DualProgram:
         """The controller does not read the first `hidden` states, nor w outside `from_w`."""
         n, _, nw, _, nv = model.sizes
         Q = diagonal_blocks(symmetric("hidden", hidden), symmetric("Q", n - hidden))
-        M = nonnegative("M", nw) if model.decoupled else nonnegative("M") * np.eye(nw)
+        M = inverse_weights(model)
         FQ = free("F", nv, n - hidden) @ np.eye(n)[hidden:]
         GQ = free("G", len(model.levels), n)
         trims = tuple(free("trim") * np.eye(nw) for _ in model.products if triangular)
@@ -119,8 +125,5 @@ class DualProgram:
 
     def holds_vertices(self, vertices: Array, unit: Affine, reach: Affine) -> list[Affine]:
         """ξᵀQ⁻¹ξ ≤ reach at each of these states, given as rows in the user's coordinates."""
-        n = self.model.order
-        starts = self.model.unscaled.loop.state_at(vertices)
-        padded = starts @ np.eye(starts.shape[1], n)
-        rows = [unit * x[None] for x in np.linalg.solve(self.model.to_user[:n, :n], padded.T).T]
+        rows = [unit * x[None] for x in self.model.states_at(vertices)]
         return [block_matrix([[self.Q, x.T], [x, reach]]) for x in rows]

@@ -27,14 +27,14 @@ from iqcore._synthesis.starts.convex import ConvexDesign
 from iqcore._verifier.stability import has_pole_region
 
 
-def states_the_claim(problem: Problem) -> bool:
-    limited = problem.saturation is not None and is_regional(problem)
-    return limited and has_kyp_form(problem) and not problem._measure.weighted
+def has_structured_design(problem: Problem) -> bool:
+    """Whether one structured LMI states the claim. A weight exp(αt) would need a search."""
+    return is_regional(problem) and has_kyp_form(problem) and not problem._measure.weighted
 
 
 def prefers_kyp(problem: Problem) -> bool:
     """Whether the program states the claim, and Newton's search does not or would be slower."""
-    if not states_the_claim(problem):
+    if not has_structured_design(problem):
         return False
     if not has_riccati_form(problem):
         return not (problem._measure.is_peak and problem.plant.Deu.any())

@@ -17,7 +17,7 @@ from scipy import linalg
 
 from iqcore._analysis.dual.guarantee import DualPoint, cost_unit, has_cost, level_of
 from iqcore._analysis.dual.model import DualModel
-from iqcore._analysis.dual.program import DualProgram
+from iqcore._analysis.dual.program import DualProgram, inverse_weights
 from iqcore._linear.affine import Affine, as_affine, block_matrix, nonnegative, patterned, symmetric
 from iqcore._linear.arrays import Array, selectors
 from iqcore._model.problem import Problem, asks_gain
@@ -92,11 +92,10 @@ def _lowest_peak(
 
 
 def _vertices(model: DualModel, problem: Problem) -> Array:
-    n, given = model.order, problem.objective.region_vertices
+    given = problem.objective.region_vertices
     if given is None or asks_gain(problem):
-        return np.zeros((0, n))
-    starts = model.unscaled.loop.state_at(given)
-    return np.linalg.solve(model.to_user[:n, :n], np.eye(n, starts.shape[1]) @ starts.T).T
+        return np.zeros((0, model.order))
+    return model.states_at(given)
 
 
 def _optimum(
@@ -106,7 +105,7 @@ def _optimum(
     """Each of the `outputs` c has cQcᵀ + `direct` below the squared cost."""
     (n, _, nw, _, nv), k, level = model.sizes, len(model.levels), level_of(problem, model)
     to_G, to_F = np.diag(model.levels) / level**0.5, np.zeros((nv, k))
-    M = nonnegative("M", nw) if model.decoupled else nonnegative("M") * np.eye(nw)
+    M = inverse_weights(model)
     if nv and from_w is None:
         to_F, M = np.linalg.solve(model.u[:, model.columns("v")], to_G), as_affine(np.eye(nw))
     Q, FQ, GQ = (as_affine(np.zeros(shape)) for shape in ((n, n), (nv, n), (k, n)))
